@@ -1,0 +1,120 @@
+//go:build linux
+
+package swtpm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"capsule.example/capsule/runtime/wire"
+)
+
+const (
+	// workingDir is where swtpm keeps its state while it runs. Nothing in it
+	// is synced or survives a restart; see store.
+	workingDir = "running"
+	// workingFile is swtpm's name for the permanent state of a TPM 2.0.
+	workingFile = "tpm2-00.permall"
+
+	// lockPatience lets the swtpm of a launcher that was just killed die.
+	lockPatience = time.Second
+	lockInterval = 20 * time.Millisecond
+)
+
+// folder is a vTPM's state folder, locked. swtpm inherits the lock.
+type folder struct {
+	path string
+	lock *os.File
+}
+
+func lockFolder(ctx context.Context, path string, create bool) (*folder, error) {
+	if create {
+		if err := makeDurableDir(path); err != nil {
+			return nil, fmt.Errorf("making the vTPM's folder: %w", err)
+		}
+	}
+	lock, err := os.Open(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, errMissing(path)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("opening the vTPM's folder: %w", err)
+	}
+	for deadline := time.Now().Add(lockPatience); ; time.Sleep(lockInterval) {
+		err := syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if err == nil {
+			return &folder{path: path, lock: lock}, nil
+		}
+		if !errors.Is(err, syscall.EWOULDBLOCK) {
+			lock.Close()
+			return nil, fmt.Errorf("locking the vTPM's folder %q: %w", path, err)
+		}
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			lock.Close()
+			return nil, wire.Errorf(wire.Unavailable, "the vTPM in %q is already running", path).
+				WithHint("stop the capsule or the host that uses it")
+		}
+	}
+}
+
+func (f *folder) workingDir() string { return filepath.Join(f.path, workingDir) }
+
+// writeWorkingCopy gives swtpm state to start from. With none, it makes a new TPM.
+func (f *folder) writeWorkingCopy(state []byte) error {
+	err := os.RemoveAll(f.workingDir())
+	if err == nil {
+		err = os.Mkdir(f.workingDir(), 0o700)
+	}
+	if err == nil && state != nil {
+		err = os.WriteFile(filepath.Join(f.workingDir(), workingFile), state, 0o600)
+	}
+	if err != nil {
+		return fmt.Errorf("preparing the vTPM's folder: %w", err)
+	}
+	return nil
+}
+
+func (f *folder) readWorkingCopy() ([]byte, error) {
+	return os.ReadFile(filepath.Join(f.workingDir(), workingFile))
+}
+
+func (f *folder) release() error {
+	err := os.RemoveAll(f.workingDir())
+	// Closing would not do: a child that is being forked shares the descriptor.
+	return errors.Join(err, syscall.Flock(int(f.lock.Fd()), syscall.LOCK_UN), f.lock.Close())
+}
+
+// makeDurableDir is os.MkdirAll that survives a power cut.
+func makeDurableDir(path string) error {
+	parent := filepath.Dir(filepath.Clean(path))
+	if _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) {
+		if err := makeDurableDir(parent); err != nil {
+			return err
+		}
+	}
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(parent)
+}
+
+func syncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	return dir.Sync()
+}
+
+const lostHint = "a vTPM cannot be made again, nor restored from an older copy without a rollback; the owner can install the capsule anew with `capsule apply --replace NAME`"
+
+func errMissing(path string) error {
+	return wire.Errorf(wire.Untrusted, "the vTPM's state is missing from %q", path).WithHint(lostHint)
+}
