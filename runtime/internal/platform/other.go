@@ -1,0 +1,6 @@
+package platform
+
+func open() (Transport, error)     { return nil, ErrNotBooted }
+func log(line string)              { logInProcess(line) }
+func halt(cause string)            { haltProcess(cause) }
+func memory() (used, total uint64) { return 0, 0 }

@@ -1,0 +1,39 @@
+// Package platform is what the base layer knows of the machine under it: byte
+// streams to the host, a console for the operator, and a way to stop.
+//
+// Importing it links the kernel. The program still runs as an ordinary
+// process, where Open fails and the console is standard error.
+package platform
+
+import (
+	"errors"
+	"net"
+)
+
+// Transport carries byte streams between the guest and its host. Connections
+// have deadlines and a CloseWrite method.
+type Transport interface {
+	// Listen accepts the host's connections to port.
+	Listen(port uint32) (net.Listener, error)
+	// Dial connects to port on the host.
+	Dial(port uint32) (net.Conn, error)
+}
+
+// ErrNotBooted is Open's error in a program that was started as a process.
+var ErrNotBooted = errors.New("this program is a capsule image and must be booted as a guest")
+
+// Open starts the transport, and fits Go's memory limit and garbage collector
+// to the guest's RAM. Later calls return the same transport.
+func Open() (Transport, error) { return open() }
+
+// Log shows the operator one line. The host reads the console, so line must be
+// fixed text and never data.
+func Log(line string) { log(line) }
+
+// Halt shows the operator "capsule: halted: " and cause, which must be fixed
+// text, and ends the guest. It does not return.
+func Halt(cause string) { halt(cause) }
+
+// Memory returns the bytes of guest RAM in use and in all, as the kernel counts
+// them. Both are zero in a process.
+func Memory() (used, total uint64) { return memory() }
