@@ -82,8 +82,7 @@ func (t *TPM) Quote(qualifying wire.Digest) (attest.Evidence, error) {
 func (t *TPM) SealingKey() ([32]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	// The empty password leaves out the HMAC, which would have an empty key.
-	policy := tpm2.Policy(tpm2.TPMAlgSHA256, sessionNonceSize, t.provePCR, tpm2.Password(nil))
+	policy := keyless{tpm2.Policy(tpm2.TPMAlgSHA256, sessionNonceSize, t.provePCR, tpm2.Password(nil))}
 	response, err := tpm2.Unseal{ItemHandle: authorize(attest.SealedKeyHandle, policy)}.Execute(t.link)
 	if err != nil {
 		return [32]byte{}, failure("release the sealing key", err)
@@ -92,6 +91,15 @@ func (t *TPM) SealingKey() ([32]byte, error) {
 		return [32]byte{}, wire.Errorf(wire.Untrusted, "the vTPM's sealing key has the wrong size")
 	}
 	return [32]byte(response.OutData.Buffer), nil
+}
+
+// keyless is a session whose HMAC would have an empty key, so that command and
+// response both leave it out. Package tpm2 can send such a command, as one with
+// an empty password, but would take the response's nonce for a fault.
+type keyless struct{ tpm2.Session }
+
+func (keyless) Validate(tpm2.TPMRC, tpm2.TPMCC, []byte, []tpm2.TPM2BName, int, *tpm2.TPMSAuthResponse) error {
+	return nil
 }
 
 func (t *TPM) provePCR(tpm transport.TPM, session tpm2.TPMISHPolicy, _ tpm2.TPM2BNonce) error {
