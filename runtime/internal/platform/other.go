@@ -1,3 +1,5 @@
+//go:build !(linux && amd64)
+
 package platform
 
 func open() (Transport, error)     { return nil, ErrNotBooted }
