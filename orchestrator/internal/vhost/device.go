@@ -64,7 +64,7 @@ func Open(path string) (*Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open the vsock device: %w", err)
 	}
-	d := newDevice()
+	d := New()
 	d.socket = socket
 	d.workers.Go(func() {
 		frontend, err := socket.AcceptUnix()
@@ -78,11 +78,17 @@ func Open(path string) (*Device, error) {
 	return d, nil
 }
 
-func newDevice() *Device {
+// Attach serves a QEMU that the caller has accepted, on a device from New.
+func (d *Device) Attach(frontend *net.UnixConn) {
+	d.workers.Go(func() { d.serve(frontend) })
+}
+
+// New makes a device with no socket, for callers who choose whom to Attach.
+func New() *Device {
 	return &Device{
 		done:      make(chan struct{}),
-		rx:        ring{name: "receive", deviceWrites: true},
-		tx:        ring{name: "transmit"},
+		rx:        ring{name: "receive", deviceWrites: true, call: noFile},
+		tx:        ring{name: "transmit", call: noFile},
 		streams:   map[portPair]*Conn{},
 		listeners: map[uint32]*listener{},
 		starved:   map[*Conn]bool{},
@@ -125,7 +131,7 @@ func (d *Device) endLocked(cause error) {
 	}
 	for _, r := range []*ring{&d.rx, &d.tx} {
 		r.stop()
-		r.setCall(nil)
+		r.setCall(noFile)
 	}
 	d.memory.unmap()
 	d.memory = nil

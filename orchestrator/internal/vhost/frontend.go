@@ -176,9 +176,9 @@ func (d *Device) handleRing(m *message) (reply []byte, err error) {
 	case setVringKick:
 		return nil, d.startRing(r, m)
 	case setVringCall:
-		r.setCall(nil)
+		r.setCall(noFile)
 		if len(m.fds) > 0 {
-			r.call, err = m.takeEventFile()
+			r.call, err = m.takeEventFD()
 			r.unsignalled = true // an interrupt may have gone to the file before
 			r.signal()
 		}

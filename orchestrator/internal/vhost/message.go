@@ -101,17 +101,27 @@ func (m *message) close() {
 	m.fds = nil
 }
 
-// takeEventFile takes the message's one file, which must be one that the
-// runtime can poll: then nothing blocks on it, and closing it wakes its reader.
-func (m *message) takeEventFile() (*os.File, error) {
+// takeEventFD takes the message's one file, and makes it non-blocking.
+func (m *message) takeEventFD() (int, error) {
 	if len(m.fds) != 1 {
-		return nil, errors.New("expected one eventfd")
+		return noFile, errors.New("expected one eventfd")
 	}
-	if err := unix.SetNonblock(m.fds[0], true); err != nil {
+	fd := m.fds[0]
+	if err := unix.SetNonblock(fd, true); err != nil {
+		return noFile, err
+	}
+	m.fds = nil
+	return fd, nil
+}
+
+// takeEventFile is takeEventFD for a file that is read. The runtime must be
+// able to poll it, so that closing it wakes its reader.
+func (m *message) takeEventFile() (*os.File, error) {
+	fd, err := m.takeEventFD()
+	if err != nil {
 		return nil, err
 	}
-	file := os.NewFile(uintptr(m.fds[0]), "eventfd")
-	m.fds = nil
+	file := os.NewFile(uintptr(fd), "eventfd")
 	if err := file.SetDeadline(time.Time{}); err != nil {
 		file.Close()
 		return nil, errors.New("its file is not an eventfd")

@@ -37,6 +37,8 @@ const (
 // maxRingSize is the most that QEMU lets a driver ask for.
 const maxRingSize = 1024
 
+const noFile = -1
+
 // ring is the device's side of a split virtqueue.
 type ring struct {
 	name         string
@@ -46,7 +48,9 @@ type ring struct {
 	descAddr, availAddr, usedAddr uint64
 	disabled                      bool
 	kick                          *os.File // the guest's notifications; nil while stopped
-	call                          *os.File // the guest's interrupt
+	// call is the eventfd of the guest's interrupt, or noFile. As an os.File it
+	// would wake this process's own poller at each write.
+	call int
 
 	desc, avail, used []byte // guest memory; nil while stopped
 	nextAvail         uint16
@@ -93,9 +97,9 @@ func (r *ring) stop() {
 	}
 }
 
-func (r *ring) setCall(call *os.File) {
-	if r.call != nil {
-		r.call.Close()
+func (r *ring) setCall(call int) {
+	if r.call != noFile {
+		unix.Close(r.call)
 	}
 	r.call = call
 }
@@ -179,7 +183,7 @@ func (r *ring) publish() {
 
 // signal interrupts the guest if chains were pushed and it wants to know (2.7.7).
 func (r *ring) signal() {
-	if !r.unsignalled || r.call == nil || r.avail == nil {
+	if !r.unsignalled || r.call == noFile || r.avail == nil {
 		return
 	}
 	r.unsignalled = false
@@ -187,7 +191,7 @@ func (r *ring) signal() {
 		var one [8]byte
 		binary.NativeEndian.PutUint64(one[:], 1)
 		// A raw write never waits; a full counter has an interrupt pending already.
-		_, _ = unix.Write(int(r.call.Fd()), one[:])
+		_, _ = unix.Write(r.call, one[:])
 	}
 }
 

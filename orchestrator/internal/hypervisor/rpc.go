@@ -1,0 +1,167 @@
+//go:build linux
+
+package hypervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/url"
+	"os"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/digitalocean/go-libvirt"
+	"github.com/digitalocean/go-libvirt/socket/dialers"
+	"golang.org/x/sys/unix"
+
+	"capsule.example/capsule/runtime/wire"
+)
+
+const (
+	// callTimeout bounds a call, with the wait for a libvirtd that is restarting.
+	callTimeout   = 60 * time.Second
+	redialPause   = 20 * time.Millisecond
+	longestRedial = 500 * time.Millisecond
+)
+
+// errInterrupted means that libvirtd went away in a call, whose outcome is unknown.
+var errInterrupted = errors.New("libvirtd went away in mid-call")
+
+// endpoint is a libvirtd on this machine.
+type endpoint struct {
+	socket string
+	uri    libvirt.ConnectURI
+}
+
+// parseEndpoint finds the socket of a URI as libvirt's own client would.
+func parseEndpoint(uri string) (endpoint, error) {
+	u, err := url.Parse(uri)
+	if err != nil || u.Scheme != "qemu" && u.Scheme != "qemu+unix" || u.Host != "" || u.Path != "/system" && u.Path != "/session" {
+		return endpoint{}, wire.Errorf(wire.Invalid, "%q is not the URI of libvirt's QEMU driver on this machine", uri).
+			WithHint("use qemu:///system or qemu:///session, with ?socket=PATH if its socket is elsewhere")
+	}
+	e := endpoint{socket: u.Query().Get("socket"), uri: libvirt.ConnectURI("qemu://" + u.Path)}
+	if e.socket != "" {
+		return e, nil
+	}
+	dir := "/run"
+	if e.uri == libvirt.QEMUSession {
+		cache, _ := os.UserCacheDir()
+		dir = cmp.Or(os.Getenv("XDG_RUNTIME_DIR"), cache)
+	}
+	e.socket = filepath.Join(dir, "libvirt", "virtqemud-sock")
+	if _, err := os.Stat(e.socket); err != nil {
+		e.socket = filepath.Join(dir, "libvirt", "libvirt-sock")
+	}
+	return e, nil
+}
+
+// call runs do on a connection of its own. go-libvirt has no time-outs, and so
+// closing that connection is the way to end a call; it also means that there is
+// nothing to mend when libvirtd has restarted.
+func (e endpoint) call(ctx context.Context, do func(*libvirt.Libvirt) error) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	conn, err := e.dial(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	result := make(chan error, 1)
+	go func() {
+		client := libvirt.NewWithDialer(dialers.NewAlreadyConnected(endingConn{conn}))
+		err := client.ConnectToURI(e.uri)
+		if err == nil {
+			err = do(client)
+		}
+		result <- err
+	}()
+	select {
+	case err = <-result:
+	case <-ctx.Done():
+		return wire.Errorf(wire.Unavailable, "libvirtd did not answer: %v", context.Cause(ctx))
+	}
+	for _, lost := range []error{libvirt.ErrInterrupted, syscall.EINVAL, syscall.EPIPE, syscall.ECONNRESET} {
+		if errors.Is(err, lost) {
+			return errInterrupted
+		}
+	}
+	return err
+}
+
+// endingConn reports every failed read as the end. go-libvirt reads on for ever
+// after an error that calls itself temporary.
+type endingConn struct {
+	net.Conn
+}
+
+func (c endingConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if err != nil {
+		return n, io.EOF
+	}
+	return n, nil
+}
+
+// repeat is call for what is safe to do twice: it goes on over restarts of libvirtd.
+func (e endpoint) repeat(ctx context.Context, do func(*libvirt.Libvirt) error) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	for {
+		if err := e.call(ctx, do); !errors.Is(err, errInterrupted) {
+			return err
+		}
+		time.Sleep(redialPause)
+	}
+}
+
+// dial waits for a libvirtd that is starting.
+func (e endpoint) dial(ctx context.Context) (*net.UnixConn, error) {
+	for start := time.Now(); ; {
+		conn, err := e.dialOnce()
+		if err == nil || errors.Is(err, os.ErrPermission) {
+			return conn, err
+		}
+		select {
+		case <-time.After(min(max(redialPause, time.Since(start)/10), longestRedial)):
+		case <-ctx.Done():
+			return nil, err
+		}
+	}
+}
+
+func (e endpoint) dialOnce() (*net.UnixConn, error) {
+	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: e.socket})
+	if err != nil {
+		hint := "start libvirtd, or leave out --libvirt to get a private one"
+		if errors.Is(err, os.ErrPermission) {
+			hint = "join the group libvirt, or leave out --libvirt to get a private libvirtd"
+		}
+		return nil, fmt.Errorf("%w: %w", wire.Errorf(wire.Unavailable, "cannot reach libvirtd").WithHint("%s", hint), err)
+	}
+	return conn, nil
+}
+
+// peer returns who is at the other end of a socket.
+func peer(conn *net.UnixConn) (credentials *unix.Ucred, err error) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	if controlErr := raw.Control(func(fd uintptr) {
+		credentials, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	}); controlErr != nil {
+		return nil, controlErr
+	}
+	return credentials, err
+}
+
+func isLibvirtError(err error, code libvirt.ErrorNumber) bool {
+	e, ok := errors.AsType[libvirt.Error](err)
+	return ok && e.Code == uint32(code)
+}
