@@ -31,6 +31,7 @@ type clock struct {
 	correction  int64  // from uptime to monotonic time
 	latest      uint64 // the last monotonic time given out
 	epoch       uint64 // from monotonic time to Unix time
+	unknown     uint64 // how much of the RTC's second at boot may still be missing from epoch
 	lastChecked uint64 // the uptime at the last look at the RTC
 }
 
@@ -40,7 +41,7 @@ func initClock() {
 	if c.kvmclock = startKVMClock(); c.kvmclock == 0 {
 		c.tscPeriod, c.tscAtBoot = measureTSCPeriod(), rdtsc()
 	}
-	c.epoch = readRTC() - now()
+	c.epoch, c.unknown = readRTC()-now(), second
 }
 
 // uptime is the time for which the guest has run, by its own count.
@@ -87,7 +88,10 @@ func (c *clock) correct(before, rtc, after uint64) (changed bool) {
 	ahead := int64(before + toUnix - (rtc + second))
 	switch {
 	case behind > 0:
-		c.correction += behind
+		// Learning when the RTC ticks must not cut sleeps short.
+		learned := min(uint64(behind), c.unknown)
+		c.epoch, c.unknown = c.epoch+learned, c.unknown-learned
+		c.correction += behind - int64(learned)
 	case ahead > maxHold:
 		c.epoch -= uint64(ahead)
 	case ahead > 0:

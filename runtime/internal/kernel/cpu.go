@@ -20,6 +20,7 @@ const (
 
 	eferSCE = 1 << 0
 	eferLME = 1 << 8
+	eferLMA = 1 << 10
 	eferNXE = 1 << 11
 
 	xcr0X87 = 1 << 0
@@ -88,7 +89,7 @@ func initCPU() {
 	case edx&edxAPIC == 0:
 		halt("the CPU lacks a local APIC")
 	}
-	wrmsr(msrEFER, eferLME|eferNXE|eferSCE)
+	wrmsr(msrEFER, eferLME|eferLMA|eferNXE|eferSCE)
 	if ecx&ecxXSAVE != 0 && ecx&ecxAVX != 0 {
 		enableXSAVE(xcr0X87 | xcr0SSE | xcr0AVX)
 		k.useXSAVE = true

@@ -38,7 +38,7 @@ func startKVMClock() uint64 {
 	page := allocatePage()
 	wrmsr(msrKVMSystemTimeNew, page|kvmclockEnable)
 	if at[pvclock](alias+page).tscToSystemMul == 0 {
-		halt("kvmclock does not run")
+		return 0
 	}
 	return alias + page
 }
