@@ -26,6 +26,8 @@ type Error struct {
 	Code    Code   `cbor:"1,keyasint" json:"code"`
 	Message string `cbor:"2,keyasint" json:"message"`
 	Hint    string `cbor:"3,keyasint,omitempty" json:"hint,omitempty"`
+	// Sealed is, in base64, a fuller Error for the source of a transfer alone.
+	Sealed string `cbor:"4,keyasint,omitempty" json:"-"`
 }
 
 // Errorf returns an Error with a formatted message.
@@ -47,7 +49,7 @@ func AsError(err error) *Error {
 		return nil
 	}
 	if inner, ok := errors.AsType[*Error](err); ok {
-		return &Error{Code: inner.Code, Message: err.Error(), Hint: inner.Hint}
+		return &Error{Code: inner.Code, Message: err.Error(), Hint: inner.Hint, Sealed: inner.Sealed}
 	}
 	return &Error{Code: Failed, Message: err.Error()}
 }

@@ -1,0 +1,122 @@
+package base
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"capsule.example/capsule/policies"
+	"capsule.example/capsule/runtime/hosting"
+	"capsule.example/capsule/runtime/internal/store"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// floorInterval bounds how often denials alone can cause a commit.
+const floorInterval = time.Second
+
+// caller is a key that a session has proved, with its verified statements.
+type caller struct {
+	key       wire.Key
+	presented []*policies.Presented
+}
+
+func canInvoke(method string, who wire.Key, args ...policies.Value) policies.Fact {
+	return policies.Fact{Name: "CanInvoke", Args: append([]policies.Value{policies.NameValue(method), policies.KeyValue(who)}, args...)}
+}
+
+// verdict is a decision, and whether the time it rests on must be committed so
+// that no restart with an earlier clock can undo it.
+type verdict struct {
+	policies.Decision
+	fixesTime bool
+}
+
+// changesState reports whether acting on v takes a commit.
+func (v verdict) changesState() bool { return v.fixesTime || len(v.Charges) > 0 }
+
+func (v verdict) spends() bool {
+	return slices.ContainsFunc(v.Charges, func(charge policies.Charge) bool { return charge.Amount.Sign() > 0 })
+}
+
+func (c *capsule) decide(fact policies.Fact, who caller, now moment) (verdict, error) {
+	if now.distrust != nil {
+		return verdict{}, now.distrust
+	}
+	decision, err := c.ask(fact, who, now.Time)
+	floor := time.UnixMilli(c.store.Floor()).UTC()
+	if err != nil || !decision.UsedTime || !now.After(floor) {
+		return verdict{Decision: decision}, err
+	}
+	then, err := c.ask(fact, who, floor)
+	fixesTime := err != nil || then.Allowed != decision.Allowed || !decision.Allowed && now.Sub(floor) >= floorInterval
+	return verdict{decision, fixesTime}, nil
+}
+
+func (c *capsule) ask(fact policies.Fact, who caller, now time.Time) (policies.Decision, error) {
+	if c.aggregate != nil {
+		return c.aggregate.ask(policies.Request{Fact: fact, Now: now, Presented: who.presented, Ledger: c.ledger})
+	}
+	presented := unrevoked(who.presented, c.revoked)
+	decision, err := c.policy.Decide(policies.Request{Fact: fact, Now: now, Presented: presented, Ledger: c.ledger})
+	return decision, hosting.PolicyError(err)
+}
+
+func (c *capsule) revoked(statement wire.Digest) bool {
+	return c.store.Get(tableRevoked, string(statement[:])) != nil
+}
+
+func unrevoked(presented []*policies.Presented, revoked func(wire.Digest) bool) []*policies.Presented {
+	return slices.DeleteFunc(slices.Clone(presented), func(statement *policies.Presented) bool { return revoked(statement.ID()) })
+}
+
+func denial(what string, v verdict) error {
+	return wire.Errorf(wire.Denied, "%s is denied: %s", what, cmp.Or(v.Reason, "no rule allows it"))
+}
+
+// spend charges the ledger, and returns the row to commit.
+func (c *capsule) spend(charges []policies.Charge, now moment) []wire.Row {
+	if len(charges) == 0 {
+		return nil
+	}
+	c.ledger.Spend(charges, now.Time)
+	return []wire.Row{ledgerRow(c.ledger)}
+}
+
+// record stages rows together with their entry in the audit log.
+func (c *capsule) record(now moment, entry wire.AuditEntry, rows []wire.Row, history ...[]byte) store.Ticket {
+	change := store.Change{Rows: rows, Floor: now.floor()}
+	change.Entries[wire.History] = history
+	// An aggregate has no owner to read a log.
+	if !c.identity.Aggregate {
+		entry.Time, entry.Outcome = now.UnixMilli(), cmp.Or(entry.Outcome, wire.OutcomeDone)
+		change.Entries[wire.Audit] = [][]byte{wire.Encode(entry)}
+	}
+	return c.store.Stage(change)
+}
+
+// require decides a fact that is no call, under the exclusive lock, and commits
+// what the decision spends.
+func (c *capsule) require(fact policies.Fact, who caller, now moment) (verdict, error) {
+	v, err := c.decide(fact, who, now)
+	switch {
+	case err != nil:
+		return verdict{}, err
+	case len(v.Charges) > 0:
+		c.record(now, wire.AuditEntry{Who: who.key, What: "spend"}, c.spend(v.Charges, now))
+	case v.fixesTime:
+		c.store.Stage(store.Change{Floor: now.floor()})
+	}
+	return v, c.store.Sync()
+}
+
+// requireRight lets in the owner, this host's operators, and whom the policy names.
+func (g *Guest) requireRight(c *capsule, right string, who caller, now moment, args ...policies.Value) error {
+	if c.ownedBy(who.key) || slices.Contains(g.config.TPM.Certificate().Operators, who.key) {
+		return nil
+	}
+	v, err := c.require(canInvoke(right, who.key, args...), who, now)
+	if err == nil && !v.Allowed {
+		return denial(right, v)
+	}
+	return err
+}

@@ -1,0 +1,158 @@
+package base
+
+import (
+	"bufio"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"io"
+	"net"
+	"strings"
+	"sync"
+	"time"
+
+	"capsule.example/capsule/runtime/wire"
+)
+
+const (
+	// readingLife is how long the guest counts on from a time source's answer.
+	readingLife = time.Minute
+	// retryInterval keeps a time source that is down from holding up every call.
+	retryInterval = time.Second
+	// connectTimeout is the time for a connection and a handshake.
+	connectTimeout = 10 * time.Second
+	maxHeaderBytes = 16 << 10
+	// httpDate is the IMF-fixdate of RFC 9110, section 5.6.7.
+	httpDate = "Mon, 02 Jan 2006 15:04:05 GMT"
+)
+
+// moment is the time of an operation.
+type moment struct {
+	time.Time
+	// distrust says why this is only the hypervisor's guess. It then dates the
+	// owner's own operations, and decides nothing.
+	distrust error
+}
+
+// floor is what m adds to the time that never runs backwards.
+func (m moment) floor() int64 {
+	if m.distrust != nil {
+		return 0
+	}
+	return m.UnixMilli()
+}
+
+// clock is time that never runs backwards.
+type clock struct {
+	hypervisor func() time.Time
+	dial       func(ctx context.Context, address string) (net.Conn, error)
+
+	mu sync.Mutex
+	// latest is the latest trusted time given out in this boot.
+	latest time.Time
+	// reading or failure is what source answered at the hypervisor's readAt.
+	source  wire.TimeSource
+	reading time.Time
+	failure error
+	readAt  time.Time
+}
+
+func (g *Guest) now(c *capsule) moment {
+	return g.clock.now(c.declaration.TimeSource, time.UnixMilli(c.store.Floor()))
+}
+
+// guess is the hypervisor's time, for where no other can be had.
+func (g *Guest) guess() moment {
+	return moment{g.config.Clock().UTC(), wire.Errorf(wire.Unavailable, "the capsule cannot tell the time yet")}
+}
+
+func (k *clock) now(source *wire.TimeSource, floor time.Time) moment {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if floor.After(k.latest) {
+		k.latest = floor
+	}
+	now := k.hypervisor()
+	if source != nil {
+		if age := now.Sub(k.readAt); *source != k.source || age < 0 || age > readingLife || k.failure != nil && age > retryInterval {
+			k.reading, k.failure = k.ask(*source)
+			now = k.hypervisor()
+			k.source, k.readAt = *source, now
+		}
+		if k.failure != nil {
+			return moment{now.UTC(), wire.Errorf(wire.Unavailable, "the capsule cannot tell the time: its time source %v", k.failure).
+				WithHint("the host must be able to reach %s; the owner can name another source", source.Address)}
+		}
+		now = k.reading.Add(now.Sub(k.readAt))
+	}
+	// Milliseconds are what the floor stores.
+	if now = time.UnixMilli(now.UnixMilli()); now.After(k.latest) {
+		k.latest = now
+	}
+	return moment{Time: k.latest.UTC()}
+}
+
+// ask returns a time that has certainly come, and that is late by at most the
+// source's bound on delay and the second that a Date header drops.
+func (k *clock) ask(source wire.TimeSource) (time.Time, error) {
+	host, _, err := net.SplitHostPort(source.Address)
+	roots := x509.NewCertPool()
+	if err != nil || !roots.AppendCertsFromPEM([]byte(source.CA)) {
+		return time.Time{}, wire.Errorf(wire.Invalid, "has no valid address or CA")
+	}
+	maxDelay := time.Duration(source.MaxDelayMillis) * time.Millisecond
+	ctx, cancel := context.WithTimeout(context.Background(), connectTimeout)
+	defer cancel()
+	plain, err := k.dial(ctx, source.Address)
+	if err != nil {
+		return time.Time{}, wire.Errorf(wire.Unavailable, "cannot be reached")
+	}
+	defer plain.Close()
+	// The certificate can only be checked once the time is known, below.
+	conn := tls.Client(plain, &tls.Config{ServerName: host, InsecureSkipVerify: true, MinVersion: tls.VersionTLS12})
+	if conn.HandshakeContext(ctx) != nil {
+		return time.Time{}, wire.Errorf(wire.Unavailable, "failed the TLS handshake")
+	}
+	asked := k.hypervisor()
+	_ = plain.SetDeadline(time.Now().Add(maxDelay))
+	// A failed write shows as a missing answer.
+	_, _ = io.WriteString(conn, "HEAD / HTTP/1.1\r\nHost: "+source.Address+"\r\nCache-Control: no-cache\r\nConnection: close\r\n\r\n")
+	date, err := readDate(conn)
+	if k.hypervisor().Sub(asked) >= maxDelay {
+		return time.Time{}, wire.Errorf(wire.Unavailable, "took longer than %v to answer", maxDelay)
+	}
+	if err != nil {
+		return time.Time{}, err
+	}
+	chain := conn.ConnectionState().PeerCertificates
+	options := x509.VerifyOptions{DNSName: host, Roots: roots, Intermediates: x509.NewCertPool(), CurrentTime: date}
+	if k.latest.After(date) {
+		options.CurrentTime = k.latest
+	}
+	for _, intermediate := range chain[1:] {
+		options.Intermediates.AddCert(intermediate)
+	}
+	if _, err := chain[0].Verify(options); err != nil {
+		return time.Time{}, wire.Errorf(wire.Untrusted, "has a certificate that the owner's CA did not give it, or that has expired")
+	}
+	return date, nil
+}
+
+// readDate reads the head of an HTTP response.
+func readDate(response io.Reader) (date time.Time, err error) {
+	lines := bufio.NewScanner(io.LimitReader(response, maxHeaderBytes))
+	for lines.Scan() {
+		name, value, _ := strings.Cut(lines.Text(), ":")
+		switch value = strings.TrimSpace(value); {
+		case lines.Text() == "" && !date.IsZero():
+			return date, nil
+		case lines.Text() == "":
+			return time.Time{}, wire.Errorf(wire.Failed, "sent no valid Date header")
+		case strings.EqualFold(name, "Date"):
+			date, _ = time.Parse(httpDate, value)
+		case strings.EqualFold(name, "Age") && value != "0":
+			return time.Time{}, wire.Errorf(wire.Failed, "answered from a cache")
+		}
+	}
+	return time.Time{}, wire.Errorf(wire.Unavailable, "gave no whole answer")
+}

@@ -1,0 +1,201 @@
+package base
+
+import (
+	"bytes"
+	"context"
+	"encoding/hex"
+
+	"capsule.example/capsule/runtime/internal/program"
+	"capsule.example/capsule/runtime/wire"
+)
+
+type receipt = wire.Signed[wire.Receipt]
+
+func errNotOwner(op string) error {
+	return wire.Errorf(wire.Denied, "%s is denied: only the owner may do that, and an aggregate has none", op)
+}
+
+// enterAsOwner is enter with the exclusive lock, for the owner alone.
+func (s *Session) enterAsOwner(ctx context.Context, op string) (*capsule, moment, func(), error) {
+	c, now, unlock, err := s.guest.enter(ctx, exclusive)
+	if err == nil && !c.ownedBy(s.who.key) {
+		unlock()
+		return nil, moment{}, nil, errNotOwner(op)
+	}
+	return c, now, unlock, err
+}
+
+// amend commits a change that the owner asked for, and signs its receipt.
+func (s *Session) amend(ctx context.Context, op string, args map[string]string, change func(*capsule, moment) ([]wire.Row, error)) (receipt, error) {
+	c, now, unlock, err := s.enterAsOwner(ctx, op)
+	if err != nil {
+		return receipt{}, err
+	}
+	defer unlock()
+	rows, err := change(c, now)
+	if err != nil {
+		return receipt{}, err
+	}
+	// What was authorised before her change no longer is.
+	c.dropTransfers()
+	if err := c.store.Wait(c.record(now, wire.AuditEntry{Who: s.who.key, What: op, Args: args}, rows)); err != nil {
+		return receipt{}, err
+	}
+	return wire.Sign(c.key, wire.Receipt{Capsule: c.identity.Capsule, Op: op, Counter: c.store.Counter()}), nil
+}
+
+func (s *Session) update(ctx context.Context, settings wire.Settings) (receipt, error) {
+	g := s.guest
+	return s.amend(ctx, string(wire.OpUpdate), nil, func(c *capsule, now moment) ([]wire.Row, error) {
+		before, err := storedSettings(c.store)
+		if err != nil {
+			return nil, err
+		}
+		if err := c.completeSettings(&settings); err != nil {
+			return nil, err
+		}
+		next, err := g.ownerRules(c.identity.Owner, settings)
+		if err != nil {
+			return nil, err
+		}
+		rows := []wire.Row{settingsRow(settings)}
+		if !bytes.Equal(settings.Data, before.Data) {
+			changes, err := c.setup(next, now)
+			if err != nil {
+				return nil, err
+			}
+			rows = append(rows, changes...)
+		}
+		if err := g.checkRoom(c.store, rows); err != nil {
+			return nil, err
+		}
+		c.rules = next
+		g.expiring.Store(c.expires != 0)
+		return rows, nil
+	})
+}
+
+// completeSettings keeps the stored data if settings bring none.
+func (c *capsule) completeSettings(settings *wire.Settings) error {
+	if settings.Data == nil {
+		stored, err := storedSettings(c.store)
+		if err != nil {
+			return err
+		}
+		settings.Data = stored.Data
+	}
+	return settings.Check()
+}
+
+// setup returns what the layer changes when it gets the owner's data.
+func (c *capsule) setup(r rules, now moment) ([]wire.Row, error) {
+	if r.layer.Setup == nil {
+		return nil, nil
+	}
+	env := &program.Env{
+		Caller: c.identity.Owner, Owner: c.identity.Owner, Now: now.Time, Inbox: r.declaration.Inbox,
+		Tables: c.store, Writable: true,
+	}
+	if err := r.layer.Setup(env); err != nil {
+		return nil, env.Verdict(err)
+	}
+	return env.Changes(), nil
+}
+
+func (s *Session) revoke(ctx context.Context, statement wire.Digest) (receipt, error) {
+	args := map[string]string{"statement": hex.EncodeToString(statement[:])}
+	return s.amend(ctx, string(wire.OpRevoke), args, func(c *capsule, _ moment) ([]wire.Row, error) {
+		rows := []wire.Row{row(tableRevoked, string(statement[:]), present)}
+		return rows, s.guest.checkRoom(c.store, rows)
+	})
+}
+
+func (s *Session) grant(ctx context.Context, budget string) (receipt, error) {
+	return s.amend(ctx, string(wire.OpGrant), map[string]string{"budget": budget}, func(c *capsule, now moment) ([]wire.Row, error) {
+		if now.distrust != nil {
+			return nil, now.distrust
+		}
+		if err := c.ledger.Grant(c.policy, budget, now.Time); err != nil {
+			return nil, wire.Errorf(wire.Invalid, "%v", err)
+		}
+		return []wire.Row{ledgerRow(c.ledger)}, nil
+	})
+}
+
+func (s *Session) destroy(_ context.Context, _ wire.None) (receipt, error) {
+	g, op := s.guest, string(wire.OpDestroy)
+	// Unlike enter, this does not wait for a pause that a hub could keep up.
+	c, unlock, err := g.lock(exclusive)
+	if err != nil {
+		return receipt{}, err
+	}
+	defer unlock()
+	if !c.ownedBy(s.who.key) {
+		return receipt{}, errNotOwner(op)
+	}
+	counter := c.store.Counter()
+	switch c.self.Phase {
+	case wire.PhaseDestroyed, wire.PhaseExpired:
+	case wire.PhaseServing:
+		counter, err = g.destroy(c, wire.PhaseDestroyed)
+	default:
+		err = c.notServing()
+	}
+	if err != nil {
+		return receipt{}, err
+	}
+	return wire.Sign(c.key, wire.Receipt{Capsule: c.identity.Capsule, Op: op, Counter: counter}), nil
+}
+
+func (s *Session) audit(ctx context.Context, from wire.Cursor) (wire.JournalPage, error) {
+	c, _, unlock, err := s.enterAsOwner(ctx, string(wire.OpAudit))
+	if err != nil {
+		return wire.JournalPage{}, err
+	}
+	defer unlock()
+	return c.page(wire.Audit, from)
+}
+
+func (c *capsule) history(from wire.Cursor) (wire.JournalPage, error) {
+	page, err := c.page(wire.History, from)
+	if err != nil {
+		return page, &program.Fault{Err: wire.AsError(err)}
+	}
+	return page, nil
+}
+
+func (c *capsule) page(journal wire.Journal, from wire.Cursor) (wire.JournalPage, error) {
+	if err := c.store.Sync(); err != nil {
+		return wire.JournalPage{}, err
+	}
+	read, err := c.store.Read(journal, from)
+	page := wire.JournalPage{Entries: read.Entries, Next: read.Next}
+	if read.Hash != nil {
+		head := wire.JournalHead{Capsule: c.identity.Capsule, Journal: journal, Count: read.Next.Index, Hash: *read.Hash}
+		page.Head, page.Chain = new(wire.Sign(c.key, head)), c.self.Chain
+	}
+	return page, err
+}
+
+func (s *Session) exportPiece(ctx context.Context, index uint64) (wire.Piece, error) {
+	c, _, unlock, err := s.enterAsOwner(ctx, string(wire.OpExport))
+	if err != nil {
+		return wire.Piece{}, err
+	}
+	defer unlock()
+	if index == 0 {
+		s.export = &feed{store: c.store, journals: []wire.Journal{wire.History}}
+		rows := c.store.Rows(func(table string) bool { return travels(table) && table != tableCalls })
+		if err := s.export.freeze(nil, rows); err != nil {
+			return wire.Piece{}, err
+		}
+	}
+	if s.export == nil || s.export.store != c.store || s.export.count != index {
+		return wire.Piece{}, wire.Errorf(wire.Failed, "the export was interrupted").WithHint("run it again")
+	}
+	piece, err := s.export.next()
+	if err != nil || piece.Last {
+		s.export = nil
+	}
+	return piece, err
+}

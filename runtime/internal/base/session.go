@@ -1,0 +1,175 @@
+package base
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/sha256"
+	"fmt"
+	"time"
+
+	"capsule.example/capsule/policies"
+	"capsule.example/capsule/runtime/hosting"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// maxStatementBytes bounds the statements of one session together.
+const maxStatementBytes = 32 << 10
+
+// Face is how a guest shows itself to callers.
+type Face struct {
+	Key      ed25519.PrivateKey
+	Greeting wire.Greeting
+}
+
+// Face fails until the guest has served.
+func (g *Guest) Face() (Face, error) {
+	who, err := g.whoAmI()
+	if err != nil {
+		return Face{}, err
+	}
+	if who.Chain == nil {
+		return Face{}, wire.Errorf(wire.Unavailable, "the guest serves no capsule: it is %s", who.Phase)
+	}
+	return Face{
+		Key:      ed25519.NewKeyFromSeed(who.Seed),
+		Greeting: wire.Greeting{Version: wire.Version, Chain: *who.Chain, Manifest: g.config.Program.Manifest},
+	}, nil
+}
+
+// whoAmI falls back on a stale snapshot, so that the owner can ask for a rewind.
+func (g *Guest) whoAmI() (self, error) {
+	c, unlock, err := g.lock(shared)
+	if err == nil {
+		defer unlock()
+		return c.self, c.store.Sync()
+	}
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	if g.rewindable == nil {
+		return self{}, err
+	}
+	return *g.rewindable, nil
+}
+
+// Session is one caller's connection. Its requests are started one at a time.
+type Session struct {
+	// Handlers has every operation but wire.OpCall.
+	wire.Handlers
+
+	guest  *Guest
+	who    caller
+	export *feed
+}
+
+// Session returns a session for a key that the other end has proved it holds.
+func (g *Guest) Session(key wire.Key) *Session {
+	s := &Session{Handlers: wire.Handlers{}, guest: g, who: caller{key: key}}
+	wire.OpPresent.Handle(s.Handlers, s.present)
+	wire.OpStatus.Handle(s.Handlers, s.status)
+	wire.OpAttest.Handle(s.Handlers, s.attest)
+	wire.OpPermit.Handle(s.Handlers, s.permit)
+	wire.OpBegin.Handle(s.Handlers, s.begin)
+	wire.OpUpdate.Handle(s.Handlers, s.update)
+	wire.OpRevoke.Handle(s.Handlers, s.revoke)
+	wire.OpGrant.Handle(s.Handlers, s.grant)
+	wire.OpDestroy.Handle(s.Handlers, s.destroy)
+	wire.OpRewind.Handle(s.Handlers, s.rewind)
+	wire.OpAudit.Handle(s.Handlers, s.audit)
+	wire.OpExport.Handle(s.Handlers, s.exportPiece)
+	return s
+}
+
+// Call starts a call. Wait must be called on its reply, even if the caller is gone.
+func (s *Session) Call(ctx context.Context, call wire.Call) Reply {
+	return s.guest.call(ctx, s.who, call)
+}
+
+func (s *Session) present(_ context.Context, files [][]byte) (wire.None, error) {
+	s.who.presented = nil
+	size := 0
+	for _, file := range files {
+		size += len(file)
+	}
+	if len(files) > wire.MaxStatements || size > maxStatementBytes {
+		return wire.None{}, wire.Errorf(wire.Limit, "a session takes at most %d statements, of %d bytes together", wire.MaxStatements, maxStatementBytes)
+	}
+	c, unlock, err := s.guest.lock(shared)
+	if err != nil {
+		return wire.None{}, err
+	}
+	id := c.identity.Capsule
+	unlock()
+	presented := make([]*policies.Presented, len(files))
+	for i, file := range files {
+		if presented[i], err = policies.Verify(file, id); err != nil {
+			return wire.None{}, fmt.Errorf("statement %d: %w", i+1, hosting.PolicyError(err))
+		}
+	}
+	s.who.presented = presented
+	return wire.None{}, nil
+}
+
+func (s *Session) status(_ context.Context, _ wire.None) (wire.Status, error) {
+	g := s.guest
+	if err := g.Tend(); err != nil {
+		return wire.Status{}, err
+	}
+	c, unlock, err := g.lock(exclusive)
+	if err != nil {
+		return wire.Status{}, err
+	}
+	defer unlock()
+	if err := c.store.Sync(); err != nil {
+		return wire.Status{}, err
+	}
+	status := wire.Status{Phase: c.self.Phase, Counter: c.store.Counter()}
+	if status.Phase != wire.PhaseServing {
+		return status, nil
+	}
+	if c.aggregate != nil {
+		status.Members, status.Crowd = len(c.aggregate.Members), new(wire.Crowd{Key: c.aggregate.Key}.ID())
+		return status, nil
+	}
+	if c.declaration.Crowd != nil {
+		status.Crowd = new(c.declaration.Crowd.ID())
+	}
+	now := g.now(c)
+	if now.distrust != nil {
+		now.Time = time.UnixMilli(c.store.Floor())
+	}
+	if !c.ownedBy(s.who.key) {
+		// Looking costs nothing, so a rule with a budget does not grant it.
+		if v, err := c.decide(canInvoke(wire.RightStatus, s.who.key), s.who, now); err == nil && v.Allowed && len(v.Charges) == 0 {
+			status.Budgets = c.ledger.Status(c.policy, now.Time)
+		}
+		return status, nil
+	}
+	settings, err := storedSettings(c.store)
+	status.Budgets, status.Filter = c.ledger.Status(c.policy, now.Time), string(c.store.Get(tableCapsule, rowFilter))
+	status.Declaration, status.Data = &settings.Declaration, new(wire.Digest(sha256.Sum256(settings.Data)))
+	return status, err
+}
+
+func (s *Session) attest(_ context.Context, nonce wire.ID) ([]byte, error) {
+	face, err := s.guest.Face()
+	if err != nil {
+		return nil, err
+	}
+	evidence, err := s.guest.config.TPM.Quote(wire.AttestDigest(nonce, policies.KeyOf(face.Key)))
+	return wire.Encode(evidence), err
+}
+
+func (s *Session) permit(ctx context.Context, request wire.PermitRequest) (permit wire.Signed[wire.Permit], err error) {
+	if request.Right != wire.RightRun && request.Right != wire.RightSnapshot {
+		return permit, wire.Errorf(wire.Invalid, "there are permits only for %s and %s", wire.RightRun, wire.RightSnapshot)
+	}
+	c, now, unlock, err := s.guest.enter(ctx, exclusive)
+	if err != nil {
+		return permit, err
+	}
+	defer unlock()
+	if err := s.guest.requireRight(c, request.Right, s.who, now); err != nil {
+		return permit, err
+	}
+	return wire.Sign(c.key, wire.Permit{Holder: s.who.key, Right: request.Right, Nonce: request.Nonce}), nil
+}

@@ -1,0 +1,104 @@
+// Package server connects the base layer to the streams of a guest, and keeps
+// callers from exhausting its memory.
+package server
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"capsule.example/capsule/runtime/hosting"
+	"capsule.example/capsule/runtime/internal/base"
+	"capsule.example/capsule/runtime/internal/program"
+	"capsule.example/capsule/runtime/wire"
+)
+
+const (
+	maxHostStreams = 8
+	tendInterval   = time.Second
+)
+
+// Transport is the guest's streams to and from its host.
+type Transport interface {
+	Listen(port uint32) (net.Listener, error)
+	Dial(port uint32) (net.Conn, error)
+}
+
+// Run serves p until a listener fails.
+func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) error {
+	hub := &hubLink{transport: transport}
+	guest, err := base.New(base.Config{Program: p, TPM: tpm, Hub: hub, Dial: hub.dialOut, Clock: time.Now, MaxState: maxState})
+	if err != nil {
+		return err
+	}
+	host, hostErr := transport.Listen(wire.PortHost)
+	callers, callersErr := transport.Listen(wire.PortSession)
+	if err := errors.Join(hostErr, callersErr); err != nil {
+		return err
+	}
+	// The first stream to the hub tells the launcher that the guest is up.
+	hub.connect()
+
+	failed := make(chan error, 2)
+	go func() { failed <- serveHost(host, guest.Host()) }()
+	go func() { failed <- newSessions(guest, p.Manifest).serve(callers) }()
+	for ticks := time.Tick(tendInterval); ; {
+		select {
+		case err := <-failed:
+			return err
+		case <-ticks:
+			if guest.Expiring() {
+				// A failure is met again by the next request, which reports it.
+				_ = guest.Tend()
+			}
+		}
+	}
+}
+
+func serveHost(listener net.Listener, host wire.Peer) error {
+	slots := newSlots(maxHostStreams)
+	for {
+		conn, err := listener.Accept()
+		if err != nil {
+			return err
+		}
+		if !slots.try() {
+			conn.Close()
+			continue
+		}
+		go func() {
+			defer slots.release()
+			defer conn.Close()
+			_ = hosting.Serve(context.Background(), conn, host, wire.MaxRequest)
+		}()
+	}
+}
+
+// slots is a counting semaphore.
+type slots chan struct{}
+
+func newSlots(count int) slots { return make(slots, count) }
+
+func (s slots) try() bool {
+	select {
+	case s <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+func (s slots) await(limit time.Duration) bool {
+	if s.try() {
+		return true
+	}
+	select {
+	case s <- struct{}{}:
+		return true
+	case <-time.After(limit):
+		return false
+	}
+}
+
+func (s slots) release() { <-s }

@@ -1,0 +1,141 @@
+package store
+
+import (
+	"context"
+	"crypto/cipher"
+
+	"capsule.example/capsule/runtime/wire"
+)
+
+// compactionSlack keeps a small state from being rewritten every few commits.
+const compactionSlack = 32 << 10
+
+// record is the content of one frame of the log.
+type record struct {
+	Rows    []wire.Row `cbor:"1,keyasint,omitempty"`
+	Audit   [][]byte   `cbor:"2,keyasint,omitempty"`
+	History [][]byte   `cbor:"3,keyasint,omitempty"`
+	// Archives is in the first frame of a log.
+	Archives *[journalCount]archive `cbor:"4,keyasint,omitempty"`
+}
+
+// commit is all that was staged when a commit began.
+type commit struct {
+	ticket  Ticket
+	head    head
+	cipher  cipher.AEAD
+	rows    []wire.Row
+	entries [journalCount][][]byte
+
+	// A checkpoint starts a new log with every row, after moving the entries
+	// of the old log to the archives.
+	checkpoint bool
+	archives   [journalCount]archive
+	retired    [journalCount][][]byte
+}
+
+// Wait returns once ticket is durable. Whoever finds no commit under way makes
+// one for all that is staged, so concurrent calls share it. An error other than
+// wire.Unknown means that the change did not happen.
+func (s *Store) Wait(ticket Ticket) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.committed < ticket {
+		switch {
+		case s.failure != nil:
+			return s.failure
+		case s.committing:
+			s.idle.Wait()
+		default:
+			c := s.begin()
+			s.mu.Unlock()
+			err := s.vault.write(c)
+			s.mu.Lock()
+			s.end(c, err)
+		}
+	}
+	return nil
+}
+
+// Sync waits for all that is staged.
+func (s *Store) Sync() error {
+	ticket, _ := s.Staged()
+	return s.Wait(ticket)
+}
+
+func (s *Store) begin() *commit {
+	c := &commit{ticket: s.staged, head: s.head, cipher: s.logCipher, rows: s.pending}
+	s.committing, s.pending = true, nil
+	c.head.Counter++
+	c.head.Floor = s.floor
+	// Rewriting once the log has doubled keeps the cost per commit constant.
+	c.checkpoint = s.logCipher == nil || s.head.Size > 2*int64(s.size)+compactionSlack
+	for i, j := range s.journals {
+		c.archives[i], c.retired[i], c.entries[i] = j.archive, j.tail[:j.durable], j.tail[j.durable:]
+	}
+	if c.checkpoint {
+		c.rows = s.rows(func(string) bool { return true })
+		c.head.Log, c.head.Size, c.head.Hash = wire.NewID(), 0, wire.Digest{}
+	}
+	return c
+}
+
+func (s *Store) end(c *commit, err error) {
+	defer s.idle.Broadcast()
+	if s.committing, s.failure = false, err; err != nil {
+		return
+	}
+	s.committed, s.head, s.logCipher = c.ticket, c.head, c.cipher
+	for i := range s.journals {
+		j := &s.journals[i]
+		if c.checkpoint {
+			j.archive, j.tail, j.durable = c.archives[i], append([][]byte(nil), j.tail[j.durable:]...), 0
+		}
+		j.durable += len(c.entries[i])
+	}
+}
+
+func (v Vault) write(c *commit) error {
+	var next record
+	if c.checkpoint {
+		for i := range c.archives {
+			if err := v.extend(&c.archives[i], c.head.Salt, c.retired[i]); err != nil {
+				return err
+			}
+		}
+		c.cipher, next.Archives = v.cipher(c.head.Salt, c.head.Log), &c.archives
+	}
+	log := blobWriter{hub: v.Hub, cipher: c.cipher, blob: c.head.Log, size: c.head.Size}
+	rows, audit, history := c.rows, c.entries[wire.Audit], c.entries[wire.History]
+	for more := true; more; more = len(rows)+len(audit)+len(history) > 0 {
+		next.Rows, next.Audit = take(&rows, RowSize), take(&audit, entrySize)
+		// A row and an entry may each be too large to share a frame.
+		if len(next.Rows) == 0 || len(history) > 0 && len(history[0]) < frameTarget {
+			next.History = take(&history, entrySize)
+		}
+		sealed, err := log.add(wire.Encode(next))
+		if err != nil {
+			return err
+		}
+		c.head.Hash, next = wire.ExtendHash(c.head.Hash, sealed), record{}
+	}
+	if err := log.flush(); err != nil {
+		return err
+	}
+	c.head.Size = log.size
+	if err := v.TPM.WriteAnchor(c.head.encode()); err != nil {
+		return wire.Errorf(wire.Unknown, "the vTPM failed during a commit")
+	}
+	if c.checkpoint {
+		// Blobs that a failure leaves here go at the next checkpoint.
+		_, _ = wire.OpKeep.Do(context.Background(), v.Hub, []wire.ID{c.head.Log, c.archives[wire.Audit].Blob, c.archives[wire.History].Blob})
+	}
+	return nil
+}
+
+// take removes one frame's worth from the front of items.
+func take[T any](items *[]T, size func(T) int) (taken []T) {
+	count := Batch(*items, size)
+	taken, *items = (*items)[:count], (*items)[count:]
+	return taken
+}
