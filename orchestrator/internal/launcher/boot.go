@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
@@ -39,6 +40,8 @@ type boot struct {
 	tpm     *swtpm.TPM
 	guest   hypervisor.Guest
 	streams sync.WaitGroup
+	// listening tells, by port, whether the guest has ever taken a stream.
+	listening [wire.PortHost + 1]atomic.Bool
 
 	markReady func()
 	ready     chan struct{} // closed when the guest has dialled the hub

@@ -19,8 +19,8 @@ const maxMemoryMiB = 3072
 const (
 	// dialTimeout is how long a guest may take to answer a request for a stream.
 	dialTimeout = 30 * time.Second
-	// listenGrace is how long a guest may go on refusing one.
-	listenGrace   = 3 * time.Second
+	// listenGrace is how long a guest that has just come up may take to listen.
+	listenGrace   = 10 * time.Second
 	longestRedial = 100 * time.Millisecond
 )
 
@@ -178,13 +178,17 @@ func (b *boot) dial(port uint32) (hypervisor.Stream, error) {
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
-	giveUp := time.Now().Add(listenGrace)
+	giveUp := b.startedAt.Add(listenGrace)
 	for pause := time.Millisecond; ; pause = min(2*pause, longestRedial) {
 		stream, err := b.guest.Dial(ctx, port)
 		if err != nil && ctx.Err() != nil {
 			return nil, context.Cause(ctx)
 		}
-		if !errors.Is(err, hypervisor.ErrRefused) || time.Now().After(giveUp) {
+		if err == nil {
+			b.listening[port].Store(true)
+		}
+		// A guest that refuses on a port that it has served is full: say so at once.
+		if !errors.Is(err, hypervisor.ErrRefused) || b.listening[port].Load() || time.Now().After(giveUp) {
 			return stream, err
 		}
 		time.Sleep(pause)
