@@ -1,0 +1,14 @@
+// Package images lists the built-in data layers, which have a folder each.
+package images
+
+import (
+	"capsule.example/capsule/images/echo"
+	"capsule.example/capsule/images/payment"
+	"capsule.example/capsule/runtime/layer"
+)
+
+// Builtin gives each built-in layer by the name that a declaration uses.
+var Builtin = map[string]layer.Layer{
+	"echo":    echo.Layer,
+	"payment": payment.Layer,
+}
