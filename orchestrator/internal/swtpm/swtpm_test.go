@@ -334,3 +334,12 @@ func BenchmarkWake(b *testing.B) {
 		check(b, start(b, existing(dir)).Close())
 	}
 }
+
+func TestWriteThatSwtpmCannotStoreIsNotConfirmed(t *testing.T) {
+	tpm := start(t, configFor(t.TempDir()))
+	// swtpm writes this file, and then renames it.
+	check(t, os.Mkdir(filepath.Join(tpm.folder.workingDir(), "TMP2-00.permall"), 0o700))
+	if r := boot(t, tpm).try("WriteAnchor", anchorOf(1)); r.Error == nil {
+		t.Error("the write was confirmed")
+	}
+}
