@@ -1,0 +1,164 @@
+package session
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"slices"
+
+	"capsule.example/capsule/policies"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// maxOvertaken bounds the calls that may come between a call and its repeat. It
+// is half of what a capsule remembers, since past that the repeat could run anew.
+const maxOvertaken = 2048
+
+// Call is a call of a method.
+type Call struct {
+	Method string
+	// Text holds arguments as typed on a command line, and JSON those that
+	// ParseArgs gave. A name may be in one of them only.
+	Text map[string]string
+	JSON map[string]json.RawMessage
+	// ID is made up if it is empty.
+	ID string
+	// Statements are presented beside those of the Config, for this call alone.
+	Statements [][]byte
+}
+
+// Call makes a call happen at most once, and returns its result as JSON. If it
+// cannot learn the outcome within Config.RetryFor, it fails with *UnknownError.
+func (c *Conn) Call(ctx context.Context, call Call) ([]byte, error) {
+	p := c.prepare(call, false)
+	for retry := (backoff{conn: c}); !p.settled; {
+		if s, err := c.connect(ctx); err != nil {
+			p.err = err
+		} else if p.send(ctx, s) {
+			p.receive(ctx)
+		}
+		if !p.settled {
+			if again, err := retry.after(ctx, p.err, p.pressing()); !again {
+				p.giveUp(err)
+			}
+		}
+	}
+	return p.result, p.err
+}
+
+// pending is a call over all its attempts.
+type pending struct {
+	Call
+	conn    *Conn
+	inOrder bool
+
+	// session and request are those of the attempt under way.
+	session *Session
+	request *request
+	// changes is whether that attempt may change anything, and place is its
+	// number among those that may.
+	changes bool
+	place   int64
+
+	// doubt is set once an attempt that may have changed something got no
+	// answer. Only the capsule's verdict on a repeat clears it up: whatever else
+	// goes wrong later, a hub may have arranged.
+	doubt      bool
+	doubtPlace int64
+	// declined is set if the capsule said of the last attempt that it did not
+	// happen, and may have gone on to the calls behind it.
+	declined bool
+
+	settled bool
+	result  []byte
+	// err is the outcome once settled, and until then the last failure.
+	err error
+}
+
+func (c *Conn) prepare(call Call, inOrder bool) *pending {
+	if call.ID == "" {
+		call.ID = wire.NewID().String()
+	}
+	err := call.check()
+	return &pending{Call: call, conn: c, inOrder: inOrder, settled: err != nil, err: err}
+}
+
+// send begins an attempt. If it reports false, nothing was sent.
+func (p *pending) send(ctx context.Context, s *Session) bool {
+	method, known := s.Manifest().Method(p.Method)
+	if !known {
+		p.giveUp(noMethod(p.Method, s.Manifest()))
+		return false
+	}
+	if p.changes = s.mayChange(method); p.changes {
+		p.place = p.conn.changes.Add(1)
+	}
+	if p.doubt && p.place-p.doubtPlace > maxOvertaken {
+		p.giveUp(errors.New("its answer was lost, and after so many other calls the capsule may have forgotten its id"))
+		return false
+	}
+	call, err := p.encode(method)
+	if err == nil {
+		if method.Signed {
+			call.Signature = wire.Sign(s.config.Key, wire.Authorship{
+				Capsule: s.identity.Capsule, Author: policies.KeyOf(s.config.Key), Method: call.Method, Args: call.Args, ID: call.ID,
+			}).Signature
+		}
+		call.InOrder = p.inOrder
+		p.request, err = s.send(ctx, slices.Concat(s.config.Statements, p.Statements), string(wire.OpCall), wire.Encode(call))
+	}
+	if p.session, p.err = s, err; err == nil {
+		return true
+	}
+	if s.retireAfter(err); !passing(err) {
+		p.giveUp(err)
+	}
+	return false
+}
+
+// mayChange reports whether a call of method may change state or spend a budget.
+func (s *Session) mayChange(method wire.Method) bool {
+	owner := !s.identity.Aggregate && s.identity.Owner == policies.KeyOf(s.config.Key)
+	return method.Kind != wire.KindQuery || !owner
+}
+
+// receive ends the attempt under way.
+func (p *pending) receive(ctx context.Context) {
+	body, err := p.session.wait(ctx, p.request)
+	_, lost := errors.AsType[*NoAnswerError](err)
+	p.request, p.err, p.declined = nil, err, !lost && wire.CodeOf(err) == wire.Unavailable
+	switch code := wire.CodeOf(err); {
+	case err == nil:
+		answer, err := wire.Decode[wire.Answer](body)
+		if p.settled, p.result = true, answer.JSON; err != nil || !json.Valid(answer.JSON) {
+			p.result, p.err = nil, &UnknownError{ID: p.ID, Cause: errors.New("the capsule's answer is malformed")}
+		}
+	case sentUnanswered(err) && !p.changes:
+		p.err = &harmlessError{err}
+	case sentUnanswered(err):
+		if !p.doubt {
+			p.doubt, p.doubtPlace = true, p.place
+		}
+	case passing(err):
+		p.session.retireAfter(err)
+	case code == wire.Unknown:
+		p.settled, p.err = true, &UnknownError{ID: p.ID, Cause: err}
+	case code == wire.NotFound, code == wire.Untrusted:
+		// A capsule that is destroyed or lacks its state has not looked up the id.
+		p.giveUp(err)
+	default:
+		p.settled = true
+	}
+}
+
+// pressing reports whether to keep trying past errors that do not look passing.
+func (p *pending) pressing() bool {
+	code := wire.CodeOf(p.err)
+	return p.doubt && code != wire.Untrusted && code != wire.NotFound
+}
+
+func (p *pending) giveUp(err error) {
+	if p.settled, p.err = true, err; p.doubt {
+		p.err = &UnknownError{ID: p.ID, Cause: err}
+	}
+}
