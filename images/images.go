@@ -2,13 +2,19 @@
 package images
 
 import (
+	"capsule.example/capsule/images/access"
 	"capsule.example/capsule/images/echo"
+	"capsule.example/capsule/images/notify"
 	"capsule.example/capsule/images/payment"
+	"capsule.example/capsule/images/trading"
 	"capsule.example/capsule/runtime/layer"
 )
 
 // Builtin gives each built-in layer by the name that a declaration uses.
 var Builtin = map[string]layer.Layer{
 	"echo":    echo.Layer,
+	"trading": trading.Layer,
+	"notify":  notify.Layer,
+	"access":  access.Layer,
 	"payment": payment.Layer,
 }
