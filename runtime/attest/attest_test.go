@@ -101,11 +101,11 @@ func FuzzVerify(f *testing.F) {
 		evidence := good
 		evidence.Certificate.Body, evidence.Quote, evidence.Signature = certificate, quote, signature
 		_, err := attest.Verify(evidence, nonce)
-		if err == nil && !(bytes.Equal(quote, good.Quote) && bytes.Equal(certificate, good.Certificate.Body)) {
+		if err == nil && (!bytes.Equal(quote, good.Quote) || !bytes.Equal(certificate, good.Certificate.Body)) {
 			t.Error("changed evidence passed")
 		}
 		_, signedErr := attest.Verify(tpm.Sign(quote), nonce)
-		if signedErr == nil && !(bytes.Contains(quote, nonce[:]) && bytes.Contains(quote, attest.PCRDigest(measurement))) {
+		if signedErr == nil && (!bytes.Contains(quote, nonce[:]) || !bytes.Contains(quote, attest.PCRDigest(measurement))) {
 			t.Error("a quote passed without the nonce or the measurement")
 		}
 		for _, err := range []error{err, signedErr} {

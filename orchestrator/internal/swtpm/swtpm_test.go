@@ -289,7 +289,7 @@ func TestDiesWithItsLauncher(t *testing.T) {
 	var pid int
 	_, err = fmt.Fscan(output, &pid)
 	check(t, err)
-	// Stopped, it cannot notice its stream closing: only the signal ends it.
+	// Even an swtpm that is stuck, and no longer reads its stream, must end.
 	check(t, syscall.Kill(pid, syscall.SIGSTOP))
 	check(t, launcher.Process.Kill())
 	_ = launcher.Wait()
