@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -68,7 +69,7 @@ func (l *loader) newFunctions() map[string]function.Function {
 		"trim": stdlib.TrimFunc, "trimprefix": stdlib.TrimPrefixFunc, "trimspace": stdlib.TrimSpaceFunc,
 		"trimsuffix": stdlib.TrimSuffixFunc, "upper": stdlib.UpperFunc,
 
-		"chunklist": stdlib.ChunklistFunc, "coalesce": stdlib.CoalesceFunc, "coalescelist": stdlib.CoalesceListFunc,
+		"chunklist": stdlib.ChunklistFunc, "coalesce": coalesceFunction, "coalescelist": stdlib.CoalesceListFunc,
 		"compact": stdlib.CompactFunc, "concat": stdlib.ConcatFunc, "contains": stdlib.ContainsFunc, "distinct": stdlib.DistinctFunc,
 		"element": stdlib.ElementFunc, "flatten": stdlib.FlattenFunc, "keys": stdlib.KeysFunc, "lookup": stdlib.LookupFunc,
 		"merge": stdlib.MergeFunc, "range": stdlib.RangeFunc, "reverse": stdlib.ReverseListFunc,
@@ -224,4 +225,19 @@ var replaceFunction = stringFunction(3, cty.String, func(args []string) (cty.Val
 		return stdlib.RegexReplace(cty.StringVal(text), cty.StringVal(old[1:len(old)-1]), cty.StringVal(replacement))
 	}
 	return cty.StringVal(strings.ReplaceAll(text, old, replacement)), nil
+})
+
+// coalesceFunction skips empty strings as well as nulls, as Terraform's does.
+var coalesceFunction = function.New(&function.Spec{
+	VarParam: stdlib.CoalesceFunc.VarParam(),
+	Type:     stdlib.CoalesceFunc.ReturnTypeForValues,
+	Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
+		args = slices.Clone(args)
+		for i, arg := range args {
+			if arg.RawEquals(cty.StringVal("")) {
+				args[i] = cty.NullVal(cty.String)
+			}
+		}
+		return stdlib.Coalesce(args...)
+	},
 })

@@ -21,9 +21,25 @@ import (
 // policyFile is what package policies calls the text of a policy attribute.
 const policyFile = "policy"
 
-var hostingHead = regexp.MustCompile(`^\S+ says (\S+ can say )?CanHost\(`)
+var headPredicate = regexp.MustCompile(`^\S+ says (?:\S+ can say )?([^(]+)\(`)
 
-func (r rule) allowsHosting() bool { return hostingHead.MatchString(r.named.String()) }
+func predicateOf(statement policies.Statement) string {
+	return headPredicate.FindStringSubmatch(statement.String())[1]
+}
+
+func (r rule) allowsHosting() bool { return predicateOf(r.named) == "CanHost" }
+
+// checkPredicate refuses a near miss of CanInvoke or CanHost that nothing else
+// mentions, which would silently grant nothing.
+func (c *compiler) checkPredicate(statement policies.Statement) bool {
+	name := predicateOf(statement)
+	meant, near := nearest(name, []string{"CanInvoke", "CanHost"})
+	if near && name != meant && strings.Count(c.policy.value, name+"(") == 1 {
+		c.policyErrorf(statement.Position(), "Unused fact", "No rule asks for %s. Did you mean %q?", name, meant)
+		return false
+	}
+	return true
+}
 
 func (c *compiler) compilePolicyText() {
 	statements, err := policies.Parse(policyFile, []byte(c.policy.value))
@@ -32,6 +48,9 @@ func (c *compiler) compilePolicyText() {
 	}
 	for _, statement := range statements {
 		before := c.count
+		if !c.checkPredicate(statement) {
+			continue
+		}
 		c.checkInvocation(statement)
 		resolved, ok := c.resolveNames(statement)
 		if ok && c.speaker != unknownParty && resolved.Speaker() != policies.KeyValue(c.keys[c.Owner]) {

@@ -68,8 +68,14 @@ func (r *report) add(diags hcl.Diagnostics) {
 	}
 }
 
+// addSyntax stops at an unclosed quote, after which every line looks wrong.
 func (r *report) addSyntax(diags hcl.Diagnostics) {
+	slices.SortStableFunc(diags, func(a, b *hcl.Diagnostic) int { return cmp.Compare(subject(a).Start.Byte, subject(b).Start.Byte) })
 	for _, d := range diags {
+		if d.Summary == "Invalid multi-line string" {
+			r.errorf(subject(d), "Unclosed string", `A quoted string ends on its own line. Add the closing quote, or use \n or a heredoc for several lines.`)
+			return
+		}
 		r.record(problem{span: subject(d), summary: d.Summary, detail: d.Detail, syntax: true})
 	}
 }

@@ -70,7 +70,11 @@ func (s *source) snippet(span hcl.Range) (line, underline string) {
 		text.WriteString(piece)
 		marks.WriteString(strings.Repeat(mark, utf8.RuneCountInString(piece)))
 	}
-	return strings.TrimRight(text.String(), " "), strings.TrimRight(marks.String(), " ")
+	line, underline = strings.TrimRight(text.String(), " "), strings.TrimRight(marks.String(), " ")
+	if line != "" && underline == "" {
+		underline = strings.Repeat(" ", utf8.RuneCountInString(line)) + "^"
+	}
+	return line, underline
 }
 
 const quotedLabel = `"[^"\\]*"`
@@ -78,6 +82,7 @@ const quotedLabel = `"[^"\\]*"`
 var (
 	headerLine    = regexp.MustCompile(`^\s*(capsule|allow|budget|host|principal|variable)\s+(` + quotedLabel + `|[\w-]+)\s*\{?\s*$`)
 	attributeLine = regexp.MustCompile(`^\s*(\w+)\s*=?((?:[^={:]|[=!<>]=|\$\{|:[0-9]{1,5}")*)$`)
+	commentStart  = regexp.MustCompile(`#|(^|[^:])//|/\*`)
 	closingLine   = regexp.MustCompile(`^\s*\}?\s*$`)
 )
 
@@ -87,6 +92,10 @@ var (
 func (s *source) exposePlainLines() {
 	start, plain := 0, false
 	for line := range bytes.Lines(s.text) {
+		// After a stray quote the lexer finds no comments.
+		if at := commentStart.FindIndex(line); at != nil {
+			s.expose(hcl.Range{Start: hcl.Pos{Byte: start + at[0]}, End: hcl.Pos{Byte: start + len(line)}}, comment)
+		}
 		code := bytes.Clone(line)
 		for i := range code {
 			if s.view[start+i] == comment {
