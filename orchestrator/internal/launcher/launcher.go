@@ -33,6 +33,8 @@ type Config struct {
 	// hypervisor.GuestUser for the default.
 	GuestUser string
 	// HubSocket is the unix socket that guests' streams to wire.PortHub go to.
+	// A hub of another user must not be able to write to its folder, or it could
+	// point the launcher at any socket.
 	HubSocket string
 	Logger    *slog.Logger
 }
