@@ -60,15 +60,15 @@ func (p *Policy) Decide(request Request) (Decision, error) {
 	}()
 	e.start(p, &request)
 	found := e.prove()
+	decision := Decision{Allowed: found, UsedTime: e.usedTime}
+	if found && request.Explain {
+		decision.Proof = e.proof(&e.result, 0, map[*answer]bool{})
+	}
 	if e.err != nil {
 		return Decision{}, e.err
 	}
-	decision := Decision{Allowed: found, UsedTime: e.usedTime}
 	if found {
 		decision.Charges = e.result.charges
-		if request.Explain {
-			decision.Proof = e.proof(&e.result, map[*answer]bool{})
-		}
 		return decision, nil
 	}
 	obstacles := e.obstacles

@@ -290,6 +290,7 @@ func (e *evaluator) checkConstraints(a *attempt, found *answer) bool {
 		}
 		if found.excuse == "" {
 			found.excuse = "the condition " + check.String() + " does not hold"
+			e.steps += len(found.excuse) / 8
 		}
 	}
 	return true

@@ -52,29 +52,33 @@ func (e *evaluator) derive(a *attempt) *derivation {
 	if !e.explain {
 		return nil
 	}
-	// This also pays for the text that the step may become.
-	e.memory += entryBytes + (len(a.env)+a.rule.size)*valueBytes
+	e.memory += entryBytes + (len(a.env)+len(a.rule.premises))*valueBytes
 	return &derivation{a.rule, slices.Clone(a.env), slices.Clone(e.used[a.used:])}
 }
 
 // proof expands each answer once; the whole tree could be exponentially larger.
-func (e *evaluator) proof(a *answer, shown map[*answer]bool) *Proof {
+func (e *evaluator) proof(a *answer, depth int, shown map[*answer]bool) *Proof {
+	claim := func(text string) *Proof {
+		e.memory += entryBytes + len(text) + depth*len("   ")
+		return &Proof{Claim: text}
+	}
 	r, env := a.how.rule, a.how.env
-	p := &Proof{Claim: e.showFact(r.head.predicate, a.values), Source: r.Position().String()}
-	if shown[a] {
+	p := claim(e.showFact(r.head.predicate, a.values))
+	p.Source = r.Position().String()
+	if shown[a] || !e.step() {
 		p.Repeated = true
 		return p
 	}
 	shown[a] = true
 	for _, premise := range a.how.premises {
-		p.Premises = append(p.Premises, e.proof(premise, shown))
+		p.Premises = append(p.Premises, e.proof(premise, depth+1, shown))
 	}
 	for _, check := range r.checks {
-		p.Premises = append(p.Premises, &Proof{Claim: e.showConstraint(check, env)})
+		p.Premises = append(p.Premises, claim(e.showConstraint(check, env)))
 	}
 	for _, state := range r.states {
 		amount := e.shown(env.value(state.spend))
-		p.Premises = append(p.Premises, &Proof{Claim: "spend " + amount.String() + " from budget " + state.Name})
+		p.Premises = append(p.Premises, claim("spend "+amount.String()+" from budget "+state.Name))
 	}
 	return p
 }
