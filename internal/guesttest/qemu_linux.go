@@ -168,8 +168,8 @@ func (g *Guest) CPUTime() time.Duration {
 	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", g.qemu.Process.Pid))
 	g.check(err)
 	// proc(5): utime and stime are fields 14 and 15, in hundredths of a second.
-	var user, system time.Duration
+	var user, system int64
 	_, err = fmt.Sscan(strings.Join(strings.Fields(string(stat))[13:15], " "), &user, &system)
 	g.check(err)
-	return (user + system) * 10 * time.Millisecond
+	return time.Duration(user+system) * 10 * time.Millisecond
 }

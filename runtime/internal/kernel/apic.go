@@ -12,10 +12,11 @@ const (
 	lapicCurrentCount = alias + lapicBase + 0x390
 	lapicDivide       = alias + lapicBase + 0x3e0
 
-	lapicEnable = 1 << 8
-	lvtMasked   = 1 << 16
-	divideBy16  = 0b0011
-	maxCount    = 1<<32 - 1
+	lapicEnable  = 1 << 8
+	lvtMasked    = 1 << 16
+	divideBy16   = 0b0011
+	timerDivisor = 16
+	maxCount     = 1<<32 - 1
 )
 
 // The I/O APIC (Intel 82093AA data sheet, 3.1 and 3.2).
@@ -55,31 +56,36 @@ func endOfInterrupt() { store32(lapicEOI, 0) }
 // initTimer measures the timer's rate against the clock. An error here makes
 // an alarm a little early or late, and does not affect the time.
 func initTimer() {
-	store32(lapicDivide, divideBy16)
-	store32(lapicLVTTimer, lvtMasked)
-	store32(lapicInitialCount, maxCount)
-	startTime, startCount := sampleTimer()
-	endTime, endCount := startTime, startCount
-	for endTime-startTime < millisecond {
-		endTime, endCount = sampleTimer()
-	}
-	k.timer = timer{ticksPerMillisecond: (startCount - endCount) * millisecond / (endTime - startTime), alarm: never}
+	k.timer = timer{ticksPerMillisecond: timerTicksIn(millisecond, uptime), alarm: never}
 	if k.timer.ticksPerMillisecond == 0 {
 		halt("the local APIC's timer does not run")
 	}
-	store32(lapicInitialCount, 0)
 	store32(lapicLVTTimer, vectorTimer)
+}
+
+// timerTicksIn returns how far the timer counts while clock advances by interval.
+func timerTicksIn(interval uint64, clock func() uint64) uint64 {
+	store32(lapicDivide, divideBy16)
+	store32(lapicLVTTimer, lvtMasked|vectorTimer)
+	store32(lapicInitialCount, maxCount)
+	startTime, startCount := sampleTimer(clock)
+	endTime, endCount := startTime, startCount
+	for endTime-startTime < interval {
+		endTime, endCount = sampleTimer(clock)
+	}
+	store32(lapicInitialCount, 0)
+	return (startCount - endCount) * interval / (endTime - startTime)
 }
 
 // sampleTimer reads the clock and the timer at one moment. It keeps the
 // quickest of several tries, since the host can interrupt any of them.
-func sampleTimer() (time, count uint64) {
+func sampleTimer(clock func() uint64) (time, count uint64) {
 	const tries = 8
 	quickest := never
 	for range tries {
-		before := uptime()
+		before := clock()
 		value := load32(lapicCurrentCount)
-		if took := uptime() - before; took < quickest {
+		if took := clock() - before; took < quickest {
 			quickest, time, count = took, before+took/2, uint64(value)
 		}
 	}

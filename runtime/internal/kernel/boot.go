@@ -7,6 +7,15 @@ import "syscall"
 // entry is the program's ELF and PVH entry point. The linker flags name it.
 func entry()
 
+// Only the linker and the assembly use these, which tools for Go cannot see.
+var (
+	_, _, _ = entry, boot, trap
+	_, _, _ = k.fakeG, k.tls, k.syscallSP
+	_, _    = frame{}.r9, frame{}.rbp
+	_, _, _ = vectorState{}.legacy, vectorState{}.header, vectorState{}.avx
+	_       = [...]uint64{entrySignature, sysMmap, mapBSS, cr0PE, cr4PAE}
+)
+
 // For boot_amd64.s.
 const (
 	// entrySignature lets internal/image tell that a program starts here.

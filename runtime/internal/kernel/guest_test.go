@@ -94,13 +94,18 @@ func TestOtherMachines(t *testing.T) {
 	}
 }
 
-func TestNoPageIsWritableAndExecutable(t *testing.T) {
-	g := boot(t, guesttest.Machine{})
+func checkPageTables(t *testing.T, g *guesttest.Guest) {
+	t.Helper()
 	var pages, executable, both int64
 	scan(t, ask(g, "pages"), &pages, &executable, &both)
 	if both != 0 || executable == 0 || pages < 8000 {
 		t.Errorf("of %d mappings, %d can write to one of the %d executable pages", pages, both, executable)
 	}
+}
+
+func TestNoPageIsWritableAndExecutable(t *testing.T) {
+	g := boot(t, guesttest.Machine{})
+	checkPageTables(t, g)
 	expect(t, g, "map-exec", "operation not permitted; function not implemented; invalid argument")
 }
 
@@ -175,10 +180,7 @@ func TestCommandLineIsIgnored(t *testing.T) {
 		"virtio_mmio.device=512@0x111000:5 virtio_mmio.device=512@0x1800000:5 virtio_mmio.device=512@0xfee00000:5"})
 	expect(t, g, "environment", "[capsule] []")
 	expect(t, g, "stress", survivedStress)
-	g.Type("write-text-alias")
-	if got := g.Await(""); !strings.Contains(got, "fatal trap 14") {
-		t.Errorf("writing to text gave %q", got)
-	}
+	checkPageTables(t, g)
 }
 
 func TestClockFollowsTheHostOverAPause(t *testing.T) {

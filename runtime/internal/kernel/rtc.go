@@ -18,14 +18,13 @@ const (
 	rtcC       = 12
 	rtcD       = 13
 
-	rtcDivider32kHz      = 0b010 << 4 // in A, beside the periodic rate
-	rtc24Hour            = 1 << 1     // in B
-	rtcPeriodicEnable    = 1 << 6     // in B
-	rtcPeriodicFlag      = 1 << 6     // in C, cleared by reading
-	rtcValidTime         = 1 << 7     // D, in full
-	rtcRate2048Hz        = 5
-	rtcRate1024Hz        = 6
-	rtcCenturyStartsYear = 2000
+	rtcDivider32kHz   = 0b010 << 4 // in A, beside the periodic rate
+	rtc24Hour         = 1 << 1     // in B
+	rtcPeriodicEnable = 1 << 6     // in B
+	rtcPeriodicFlag   = 1 << 6     // in C, cleared by reading
+	rtcValidTime      = 1 << 7     // D, in full
+	rtcRate1024Hz     = 6
+	rtcFirstYear      = 2000
 )
 
 func rtcRead(register uint8) uint8 {
@@ -54,7 +53,7 @@ func checkRTC() {
 func readRTC() uint64 {
 	for {
 		seconds := rtcReadBCD(rtcSeconds)
-		days := daysSince1970(rtcCenturyStartsYear+rtcReadBCD(rtcYear), rtcReadBCD(rtcMonth), rtcReadBCD(rtcDay))
+		days := daysSince1970(rtcFirstYear+rtcReadBCD(rtcYear), rtcReadBCD(rtcMonth), rtcReadBCD(rtcDay))
 		minutes := (days*24+rtcReadBCD(rtcHours))*60 + rtcReadBCD(rtcMinutes)
 		if rtcReadBCD(rtcSeconds) == seconds { // else the fields may be of two moments
 			return (minutes*60 + seconds) * second
@@ -80,58 +79,39 @@ func daysSince1970(year, month, day uint64) uint64 {
 // measureTSCPeriod times the CPU's counter against the RTC, the only device
 // here of a known rate. It returns nanoseconds a tick, times 2^32.
 func measureTSCPeriod() uint64 {
-	return second << 32 / measureTSCFrequency()
-}
-
-func measureTSCFrequency() uint64 {
-	// The periodic flag is quick, but a busy host raises it late. Two rates
-	// that give the same answer show that the host kept up.
-	const attempts = 20
-	for range attempts {
-		slow, fast := 1024*periodicTicks(rtcRate1024Hz), 2048*periodicTicks(rtcRate2048Hz)
-		if slow != 0 && isNear(fast, slow, 2) {
-			return slow
-		}
+	// Waiting for the RTC's seconds is slow. So first try the rate that the
+	// counter has if the local APIC runs at QEMU's 1 GHz.
+	const sampleTicks = 4 << 20
+	guess := timerTicksIn(sampleTicks, rdtsc) * timerDivisor << 32 / sampleTicks
+	if rtcConfirms(guess) {
+		return guess
 	}
-	// The seconds are slow, and on time whatever the host's load.
 	start := awaitNextSecond()
-	return awaitNextSecond() - start
+	return second << 32 / (awaitNextSecond() - start)
 }
 
-// periodicTicks returns the TSC ticks in a period, or 0 if they vary too much.
-func periodicTicks(rate uint8) uint64 {
-	rtcWrite(rtcA, rtcDivider32kHz|rate)
+// rtcConfirms reports whether the RTC's periodic flag comes as often as
+// tscPeriod predicts. A busy host raises most flags late, so a few that are on
+// time have to do.
+func rtcConfirms(tscPeriod uint64) bool {
+	const (
+		period    = second / 1024
+		tolerance = period / 25
+		attempts  = 100
+		enough    = 3
+	)
+	rtcWrite(rtcA, rtcDivider32kHz|rtcRate1024Hz)
 	rtcWrite(rtcB, rtc24Hour|rtcPeriodicEnable)
-	rtcRead(rtcC)
-	var periods [8]uint64
-	previous := awaitPeriodicFlag()
-	for i := range periods {
+	onTime, previous := 0, awaitPeriodicFlag()
+	for i := 0; i < attempts && onTime < enough; i++ {
 		tsc := awaitPeriodicFlag()
-		periods[i], previous = tsc-previous, tsc
+		if took := multiplyFraction(tsc-previous, tscPeriod); period-tolerance < took && took < period+tolerance {
+			onTime++
+		}
+		previous = tsc
 	}
 	rtcWrite(rtcB, rtc24Hour)
-	return consensus(periods[:])
-}
-
-// consensus returns the mean of most of the samples, if they lie close together.
-func consensus(samples []uint64) uint64 {
-	for _, candidate := range samples {
-		var sum, count uint64
-		for _, sample := range samples {
-			if isNear(sample, candidate, 10) {
-				sum += sample
-				count++
-			}
-		}
-		if 4*count >= 3*uint64(len(samples)) {
-			return sum / count
-		}
-	}
-	return 0
-}
-
-func isNear(value, target, percent uint64) bool {
-	return max(value, target)-min(value, target) <= target*percent/100
+	return onTime == enough
 }
 
 func awaitPeriodicFlag() (tsc uint64) {

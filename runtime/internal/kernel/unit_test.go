@@ -75,15 +75,6 @@ func TestClockTracksTheRTC(t *testing.T) {
 	}
 }
 
-func TestConsensus(t *testing.T) {
-	if got := consensus([]uint64{4000, 1010, 990, 1000, 1000, 30, 1020, 980}); got != 1000 {
-		t.Errorf("two outliers gave %d", got)
-	}
-	if got := consensus([]uint64{4000, 1010, 2000, 1000, 3000, 30, 1020, 980}); got != 0 {
-		t.Errorf("scattered samples gave %d", got)
-	}
-}
-
 func TestParseDevices(t *testing.T) {
 	got := parseDevices("x@0x200:1 virtio_mmio.device=512@0xfeb00e00:12 virtio_mmio.device=512@0xfeb00e01:5 virtio_mmio.device=@:")
 	if want := []Device{{0xfeb00e00, 12}}; !slices.Equal(got, want) {
