@@ -55,6 +55,9 @@ type GuestState struct {
 	Expires int64 `cbor:"4,keyasint,omitempty"`
 	// Awaits is the transfer that the guest has prepared and not concluded.
 	Awaits *ID `cbor:"5,keyasint,omitempty"`
+	// Served counts this boot's allowed calls, and the sessions of the owner and
+	// the operators. The hub cannot tell them from a stranger's traffic.
+	Served uint64 `cbor:"6,keyasint,omitempty"`
 }
 
 // Snapshot describes sealed state.

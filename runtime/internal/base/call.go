@@ -128,6 +128,7 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	if !v.Allowed {
 		return c.whenDurable(nil, denial(in.Method, v))
 	}
+	g.served.Add(1)
 	if in.method.Signed {
 		if err := c.checkAuthor(in); err != nil {
 			return refuse(err)
@@ -147,6 +148,10 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	}
 	answer, refusal := run(bound, env)
 	if refusal != nil {
+		// Judged again, it would see the calls that were sent behind it.
+		if in.InOrder && in.ID != "" && in.method.Kind == wire.KindUpdate {
+			c.store.Stage(changeOf(c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Error: refusal})...))
+		}
 		return c.whenDurable(nil, refusal)
 	}
 	if in.method.Kind == wire.KindQuery && len(v.Charges) == 0 {

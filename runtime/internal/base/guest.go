@@ -51,6 +51,8 @@ type Guest struct {
 	blankKey ed25519.PrivateKey
 	// expiring is set while the capsule has an expiry.
 	expiring atomic.Bool
+	// served is wire.GuestState.Served.
+	served atomic.Uint64
 
 	// mu is held shared by calls that change nothing, and is never held while a
 	// call waits for a commit or an outside service.

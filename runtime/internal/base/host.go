@@ -36,7 +36,7 @@ func (g *Guest) wake(context.Context, wire.None) (wire.GuestState, error) {
 	if err := c.store.Sync(); err != nil {
 		return wire.GuestState{}, err
 	}
-	state := wire.GuestState{Phase: c.self.Phase, Counter: c.store.Counter(), Chain: c.self.Chain, Expires: c.expires}
+	state := wire.GuestState{Phase: c.self.Phase, Counter: c.store.Counter(), Chain: c.self.Chain, Expires: c.expires, Served: g.served.Load()}
 	if c.self.Awaits != nil {
 		state.Awaits = new(c.self.Awaits.Hello.Transfer)
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"time"
 
 	"capsule.example/capsule/policies"
@@ -32,8 +33,14 @@ func (g *Guest) Face() (Face, error) {
 	}
 	return Face{
 		Key:      ed25519.NewKeyFromSeed(who.Seed),
-		Greeting: wire.Greeting{Version: wire.Version, Chain: *who.Chain, Manifest: g.config.Program.Manifest},
+		Greeting: wire.Greeting{Version: wire.Version, Chain: *who.Chain, Manifest: g.config.Program.Manifest, Unmetered: g.unmetered()},
 	}, nil
+}
+
+func (g *Guest) unmetered() bool {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	return g.capsule != nil && g.capsule.policy != nil && len(g.capsule.policy.Budgets()) == 0
 }
 
 // whoAmI falls back on a stale snapshot, so that the owner can ask for a rewind.
@@ -64,6 +71,11 @@ type Session struct {
 // Session returns a session for a key that the other end has proved it holds.
 func (g *Guest) Session(key wire.Key) *Session {
 	s := &Session{Handlers: wire.Handlers{}, guest: g, who: caller{key: key}}
+	g.mu.RLock()
+	if g.capsule != nil && g.capsule.ownedBy(key) || slices.Contains(g.config.TPM.Certificate().Operators, key) {
+		g.served.Add(1)
+	}
+	g.mu.RUnlock()
 	wire.OpPresent.Handle(s.Handlers, s.present)
 	wire.OpStatus.Handle(s.Handlers, s.status)
 	wire.OpAttest.Handle(s.Handlers, s.attest)
