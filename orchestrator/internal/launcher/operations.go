@@ -24,20 +24,51 @@ const (
 	longestRedial = 100 * time.Millisecond
 )
 
-func (l *Launcher) create(measurement wire.Digest, memoryMiB int) (wire.ID, error) {
+func (l *Launcher) checkMemory(measurement wire.Digest, memoryMiB int) error {
 	file, err := l.images.get(measurement)
 	if err != nil {
-		return wire.ID{}, err
+		return err
 	}
 	info, err := image.Read(file)
 	if err != nil {
-		return wire.ID{}, err
+		return err
 	}
 	if memoryMiB < info.MinMemoryMiB || memoryMiB > maxMemoryMiB {
-		return wire.ID{}, wire.Errorf(wire.Invalid, "this image cannot run in %d MiB", memoryMiB).
+		return wire.Errorf(wire.Invalid, "this image cannot run in %d MiB", memoryMiB).
 			WithHint("set its memory to between %d and %d MiB", info.MinMemoryMiB, maxMemoryMiB)
 	}
+	return nil
+}
+
+func (l *Launcher) create(measurement wire.Digest, memoryMiB int) (wire.ID, error) {
+	if err := l.checkMemory(measurement, memoryMiB); err != nil {
+		return wire.ID{}, err
+	}
 	return l.instances.create(measurement, memoryMiB)
+}
+
+// resize writes the record while no boot can.
+func (l *Launcher) resize(id wire.ID, memoryMiB int) error {
+	r, err := l.instances.load(id)
+	if err == nil {
+		err = l.checkMemory(r.Measurement, memoryMiB)
+	}
+	if err == nil {
+		err = l.stop(id)
+	}
+	if err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.boots[id] != nil {
+		return wire.Errorf(wire.Unavailable, "instance %s was started again", id)
+	}
+	if r, err = l.instances.load(id); err != nil {
+		return err
+	}
+	r.MemoryMiB = memoryMiB
+	return l.instances.save(id, r)
 }
 
 func (l *Launcher) start(id wire.ID) error {

@@ -89,7 +89,7 @@ func (l *Launcher) serveRequest(hub *net.UnixConn) (relayStream func()) {
 		}
 		_ = hub.SetDeadline(time.Time{})
 		return func() { relay(b.ctx, hub, guest) }
-	case control.PutImage, control.HasImage, control.GetImage, control.Create:
+	case control.PutImage, control.HasImage, control.GetImage, control.Create, control.Resize:
 		l.serveImageRequest(hub, request)
 		return nil
 	case control.List:
@@ -138,6 +138,8 @@ func (l *Launcher) serveImageRequest(hub *net.UnixConn, request control.Request)
 		reply.Size = int64(len(file))
 	case control.Create:
 		reply.Instance, err = l.create(request.Measurement, request.MemoryMiB)
+	case control.Resize:
+		err = l.resize(request.Instance, request.MemoryMiB)
 	}
 	l.reply(hub, reply, err)
 	if len(file) > 0 {

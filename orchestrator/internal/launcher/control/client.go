@@ -57,6 +57,12 @@ func (c *Client) Create(ctx context.Context, measurement wire.Digest, memoryMiB 
 	return reply.Instance, err
 }
 
+// Resize stops the instance's guest, and sets the memory of its next ones.
+func (c *Client) Resize(ctx context.Context, id wire.ID, memoryMiB int) error {
+	_, err := c.call(ctx, Request{Op: Resize, Instance: id, MemoryMiB: memoryMiB}, nil)
+	return err
+}
+
 // Start boots the instance's guest unless it runs already. It returns once the
 // guest has dialled the hub, or has ended. The boot goes on if ctx ends first.
 func (c *Client) Start(ctx context.Context, id wire.ID) error {

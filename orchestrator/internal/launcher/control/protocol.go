@@ -32,6 +32,7 @@ const (
 	HasImage Op = "has-image"
 	GetImage Op = "get-image"
 	Create   Op = "create"
+	Resize   Op = "resize"
 	Start    Op = "start"
 	Stop     Op = "stop"
 	Destroy  Op = "destroy"
