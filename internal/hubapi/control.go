@@ -130,6 +130,12 @@ func (r relay) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
 	return OpRelay.Do(ctx, r.control, Relay{Ticket: r.ticket, Op: op, Body: body})
 }
 
+// Vouch lets a key that the source's host does not know use Describe, GetImage,
+// Resume and Carry, for a capsule that has answered its wire.OpBegin.
+func (c *Control) Vouch(ctx context.Context, source Ref, transfer wire.ID) error {
+	return run(ctx, c, OpVouch, Vouch{Source: source, Transfer: transfer})
+}
+
 // Carry has this hub, the source's, carry a transfer. It returns nil once the
 // target serves. After wire.Unavailable the transfer may be pending: see Resume.
 func (c *Control) Carry(ctx context.Context, carry Carry) error { return run(ctx, c, OpCarry, carry) }

@@ -14,6 +14,7 @@ const (
 	OpAdmit  = wire.Op[Ref, Target]("admit")
 	OpRelay  = wire.Op[Relay, []byte]("relay")
 	OpCarry  = wire.Op[Carry, wire.None]("carry")
+	OpVouch  = wire.Op[Vouch, wire.None]("vouch")
 	OpResume = wire.Op[Ref, []Transfer]("resume")
 
 	OpList      = wire.Op[*Ref, Page]("list")
@@ -92,6 +93,12 @@ type Relay struct {
 	Ticket wire.ID `cbor:"1,keyasint"`
 	Op     string  `cbor:"2,keyasint"`
 	Body   []byte  `cbor:"3,keyasint"`
+}
+
+// Vouch names a transfer that a capsule has let the caller begin.
+type Vouch struct {
+	Source   Ref     `cbor:"1,keyasint"`
+	Transfer wire.ID `cbor:"2,keyasint"`
 }
 
 // Carry asks the source's hub to be the courier of a transfer.
