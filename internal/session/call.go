@@ -68,6 +68,8 @@ type pending struct {
 	// declined is set if the capsule said of the last attempt that it did not
 	// happen, and may have gone on to the calls behind it.
 	declined bool
+	// judged is set once the capsule has given its verdict.
+	judged bool
 
 	settled bool
 	result  []byte
@@ -119,7 +121,7 @@ func (p *pending) send(ctx context.Context, s *Session) bool {
 // mayChange reports whether a call of method may change state or spend a budget.
 func (s *Session) mayChange(method wire.Method) bool {
 	owner := !s.identity.Aggregate && s.identity.Owner == policies.KeyOf(s.config.Key)
-	return method.Kind != wire.KindQuery || !owner
+	return method.Kind != wire.KindQuery || !owner && !s.greeting.Unmetered
 }
 
 // receive ends the attempt under way.
@@ -127,6 +129,7 @@ func (p *pending) receive(ctx context.Context) {
 	body, err := p.session.wait(ctx, p.request)
 	_, lost := errors.AsType[*NoAnswerError](err)
 	p.request, p.err, p.declined = nil, err, !lost && wire.CodeOf(err) == wire.Unavailable
+	p.judged = !lost && !passing(err)
 	switch code := wire.CodeOf(err); {
 	case err == nil:
 		answer, err := wire.Decode[wire.Answer](body)

@@ -113,6 +113,7 @@ func (c *Conn) connect(ctx context.Context) (*Session, error) {
 	}
 	c.mu.Lock()
 	if s := c.current; s != nil && s.usable() {
+		c.answering = true
 		c.mu.Unlock()
 		return s, nil
 	}

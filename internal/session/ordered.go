@@ -113,7 +113,7 @@ func (q *sequence) recover(ctx context.Context) {
 		if overtaken && !p.settled && p.declined {
 			p.giveUp(p.err)
 		}
-		overtaken = overtaken || p.mayHaveChanged()
+		overtaken = overtaken || p.doubt || p.judged
 	}
 	first := q.calls[0]
 	if first.settled {
@@ -127,8 +127,4 @@ func (q *sequence) recover(ctx context.Context) {
 			}
 		}
 	}
-}
-
-func (p *pending) mayHaveChanged() bool {
-	return p.doubt || p.settled && p.changes && (p.err == nil || wire.CodeOf(p.err) == wire.Unknown)
 }

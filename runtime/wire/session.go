@@ -15,6 +15,8 @@ type Greeting struct {
 	Version  int      `cbor:"1,keyasint"`
 	Chain    Chain    `cbor:"2,keyasint"`
 	Manifest Manifest `cbor:"3,keyasint"`
+	// Unmetered says that the policy now has no budget, so no query spends.
+	Unmetered bool `cbor:"4,keyasint,omitempty"`
 }
 
 // The operations of a session.
@@ -57,7 +59,8 @@ type Call struct {
 	ID string `cbor:"3,keyasint,omitempty"`
 	// Signature is that of the call's Authorship, for Signed methods.
 	Signature []byte `cbor:"4,keyasint,omitempty"`
-	// InOrder makes the call take effect before the session's next one.
+	// InOrder makes the call take effect before the session's next one. An
+	// update's own refusal is then kept under ID, as an answer is.
 	InOrder bool `cbor:"5,keyasint,omitempty"`
 }
 

@@ -150,7 +150,8 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	if refusal != nil {
 		// Judged again, it would see the calls that were sent behind it.
 		if in.InOrder && in.ID != "" && in.method.Kind == wire.KindUpdate {
-			c.store.Stage(changeOf(c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Error: refusal})...))
+			kept := wire.Errorf(refusal.Code, "%.*s", smallAnswer, refusal.Message)
+			c.store.Stage(changeOf(c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Error: kept})...))
 		}
 		return c.whenDurable(nil, refusal)
 	}
