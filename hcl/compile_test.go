@@ -72,7 +72,7 @@ func TestFilesAsSaved(t *testing.T) {
 	}
 	want := mustCompile(t, clean)
 	write(t, "gateway-ca.pem", "\ufeff"+strings.ReplaceAll(read(t, "gateway-ca.pem"), "\n", "\r\n"))
-	for i, variant := range []string{"\ufeff" + clean, crlf, strings.TrimSpace(clean), wide(binary.LittleEndian, "\ufeff"+crlf), wide(binary.BigEndian, clean)} {
+	for i, variant := range []string{"\ufeff" + clean, crlf, strings.TrimSpace(clean), strings.ReplaceAll(clean, "\n", " \t\n"), wide(binary.LittleEndian, "\ufeff"+crlf), wide(binary.BigEndian, clean)} {
 		write(t, "main.hcl", variant)
 		if got, err := compileAt(".", Options{}); err != nil || !reflect.DeepEqual(got[0], want) {
 			t.Errorf("variant %d differs: %v", i, err)

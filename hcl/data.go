@@ -22,7 +22,10 @@ func (s scope) readData(body *hclsyntax.Body) cty.Value {
 		return cty.NullVal(cty.EmptyObject)
 	}
 	data, _ := s.eval(attribute.Expr).UnmarkDeep()
-	if kind := data.Type(); data.IsKnown() && !data.IsNull() && !kind.IsObjectType() && !kind.IsMapType() {
+	if !data.IsKnown() {
+		return outline(attribute.Expr)
+	}
+	if kind := data.Type(); !data.IsNull() && !kind.IsObjectType() && !kind.IsMapType() {
 		s.errorf(attribute.NameRange, "Invalid data", "data is an object: data = { name = value }.")
 		return cty.DynamicVal
 	}
@@ -35,6 +38,24 @@ func (s scope) readData(body *hclsyntax.Body) cty.Value {
 		}
 	}
 	return data
+}
+
+// outline returns the fields of an object that failed to evaluate, with unknown
+// values, so that their names are still checked.
+func outline(expr hclsyntax.Expression) cty.Value {
+	object, ok := expr.(*hclsyntax.ObjectConsExpr)
+	if !ok {
+		return cty.DynamicVal
+	}
+	fields := map[string]cty.Value{}
+	for _, item := range object.Items {
+		name, literal := literalString(item.KeyExpr)
+		if !literal {
+			return cty.DynamicVal
+		}
+		fields[name] = cty.DynamicVal
+	}
+	return cty.ObjectVal(fields)
 }
 
 // compileData returns the data as JSON, checked against the image.

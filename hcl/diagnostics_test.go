@@ -130,20 +130,20 @@ func TestProblems(t *testing.T) {
 }
 
 func TestProblemsOfBothStepsComeTogether(t *testing.T) {
-	_, err := compileText(t, inCapsule("memory = 0\nhost = \"\\u001b[2J\"\nallow \"X\" { to = [\"nobody\"] } # \x1b"))
+	_, err := compileText(t, inCapsule("memory = 0\ndata = { valeu = env(\"UNSET\") }\nhost = \"\\u001b[2J\"\nallow \"X\" { to = [\"nobody\"] } # \x1b"))
 	encoded, _ := json.Marshal(diagnosticsOf(t, err))
 	var decoded []struct {
 		File, Summary, Snippet string
 		Line                   int
 	}
-	if json.Unmarshal(encoded, &decoded) != nil || len(decoded) != 4 || decoded[0].Line != 4 || decoded[0].Snippet != "memory = 0" || strings.Contains(err.Error(), "\x1b") {
+	if json.Unmarshal(encoded, &decoded) != nil || len(decoded) != 6 || decoded[0].Line != 4 || decoded[0].Snippet != "memory = 0" || strings.Contains(err.Error(), "\x1b") {
 		t.Errorf("got %s", encoded)
 	}
 }
 
 func TestMissingDeclarations(t *testing.T) {
-	workIn(t, nil)
-	for _, path := range []string{".", "gone.hcl"} {
+	workIn(t, map[string]string{"sub/empty.hcl": ""})
+	for _, path := range []string{".", "gone.hcl", "sub"} {
 		_, err := Load(path, Options{})
 		diagnosticsOf(t, err)
 	}

@@ -119,6 +119,9 @@ func (l *loader) load(files []*source) (*Config, error) {
 		l.checkBody(file.body, topLevel)
 		all.Blocks = append(all.Blocks, file.body.Blocks...)
 	}
+	if len(all.Blocks) == 0 && l.count == 0 && !l.options.NamesOnly {
+		l.errorf(hcl.Range{Filename: files[0].name}, "No declarations", "There is no block in it. `capsule init DIR` writes a first one.")
+	}
 	variables := l.declare(all)
 	l.gatherValues(variables)
 	l.classify(files)

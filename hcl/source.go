@@ -43,17 +43,33 @@ func (r *report) parse(name string, text []byte) *source {
 	if !bytes.HasSuffix(text, []byte("\n")) {
 		text = append(bytes.Clone(text), '\n') // a heredoc's last line needs it
 	}
-	s, safe := r.open(name, text)
+	s, safe := r.open(name, mendHeredocs(text))
 	if !safe {
 		return s
 	}
-	file, diags := hclsyntax.ParseConfig(text, name, hcl.InitialPos)
+	file, diags := hclsyntax.ParseConfig(s.text, name, hcl.InitialPos)
 	r.addSyntax(diags)
 	if !diags.HasErrors() {
 		s.body = file.Body.(*hclsyntax.Body)
 		r.checkRepeatedKeys(s.body)
 	}
 	return s
+}
+
+var paddedHeredoc = regexp.MustCompile(`(?m)(<<-?[\w-]+)[ \t]+$`)
+
+// mendHeredocs drops the unseen spaces after <<EOT if they make HCL read "<" twice.
+func mendHeredocs(text []byte) []byte {
+	if !paddedHeredoc.Match(text) {
+		return text
+	}
+	tokens, _ := hclsyntax.LexConfig(text, "", hcl.InitialPos)
+	for i, token := range tokens[1:] {
+		if token.Type == hclsyntax.TokenLessThan && tokens[i].Type == hclsyntax.TokenLessThan {
+			return paddedHeredoc.ReplaceAll(text, []byte("$1"))
+		}
+	}
+	return text
 }
 
 func (r *report) checkNesting(tokens hclsyntax.Tokens) bool {
