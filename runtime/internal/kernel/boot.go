@@ -11,7 +11,6 @@ func entry()
 var (
 	_, _, _ = entry, boot, trap
 	_, _, _ = k.fakeG, k.tls, k.syscallSP
-	_, _    = frame{}.r9, frame{}.rbp
 	_, _, _ = vectorState{}.legacy, vectorState{}.header, vectorState{}.avx
 	_       = [...]uint64{entrySignature, sysMmap, mapBSS, cr0PE, cr4PAE}
 )

@@ -19,6 +19,8 @@ const (
 )
 
 // general is the general registers, in the order of Linux's struct sigcontext.
+//
+//nolint:unused // trap_amd64.s saves and restores every field.
 type general struct {
 	r8, r9, r10, r11, r12, r13, r14, r15 uint64
 	rdi, rsi, rbp, rbx, rdx, rax, rcx    uint64
