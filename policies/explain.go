@@ -74,6 +74,9 @@ func (e *evaluator) proof(a *answer, depth int, shown map[*answer]bool) *Proof {
 		p.Premises = append(p.Premises, e.proof(premise, depth+1, shown))
 	}
 	for _, check := range r.checks {
+		if !e.step() {
+			return p
+		}
 		p.Premises = append(p.Premises, claim(e.showConstraint(check, env)))
 	}
 	for _, state := range r.states {
