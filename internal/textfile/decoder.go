@@ -127,12 +127,13 @@ func byteOrder(sample []byte) binary.ByteOrder {
 			zeros[i%2]++
 		}
 	}
-	// A stray NUL or two must not turn a UTF-8 file into other characters.
-	units := len(sample) / 2
+	// A stray NUL or two must not turn a UTF-8 file into other characters, so
+	// fewer zeros count only if the first character has one.
+	first := bytes.IndexByte(sample[:min(2, len(sample))], 0)
 	switch {
-	case units == 0 || 4*max(zeros[0], zeros[1]) < units:
+	case len(sample) < 2, first < 0 && 8*max(zeros[0], zeros[1]) < len(sample):
 		return nil
-	case zeros[1] > zeros[0]:
+	case zeros[1] > zeros[0], zeros[1] == zeros[0] && first == 1:
 		return binary.LittleEndian
 	}
 	return binary.BigEndian
