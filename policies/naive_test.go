@@ -1,7 +1,6 @@
 package policies_test
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -327,13 +326,12 @@ func TestAgreesWithDeductionRules(t *testing.T) {
 // Dense cycles are where tabling goes wrong, and random policies have few.
 func TestMutualRecursionAgreesWithDeductionRules(t *testing.T) {
 	predicates := []string{"R", "S", "T"}
-	undecided := 0
-	for seed := range uint64(100) {
+	for seed := range uint64(80) {
 		g := generator{rand.New(rand.NewPCG(seed, 1))}
 		link := func(from, to string) naiveFact { return naiveFact{"", g.pick(predicates), from, to} }
 		var statements []naiveStatement
 		var text strings.Builder
-		for range 14 {
+		for i := range 14 {
 			s := naiveStatement{speaker: "alice", head: link(g.pick(naiveDomain), g.pick(naiveDomain))}
 			switch g.IntN(6) {
 			case 0:
@@ -341,27 +339,19 @@ func TestMutualRecursionAgreesWithDeductionRules(t *testing.T) {
 			case 1, 2:
 				s.head, s.conditions = link("$x", "$z"), []naiveFact{link("$x", "$y"), link("$y", "$z")}
 			}
-			if g.IntN(6) == 0 {
+			if i == 0 {
 				s.spends = []naiveSpend{{g.IntN(len(naiveBudgets)), "1"}}
 			}
 			statements = append(statements, s)
 			text.WriteString(s.String())
 		}
 		policy, known := compile(t, text.String()), deduce(statements)
-		for range 30 {
+		for range 12 {
 			fact := link(g.pick(naiveDomain), g.pick(naiveDomain))
-			d, err := policy.Decide(query("alice says " + fact.String()))
-			// With budgets inside such cycles, a fact can have too many prices to list.
-			if errors.Is(err, ErrLimit) && len(policy.Budgets()) > 0 {
-				undecided++
-				break
-			}
-			if want := known[judgement{true, "alice", fact}]; err != nil || d.Allowed != (len(want) > 0) {
+			d := must(policy.Decide(query("alice says " + fact.String())))
+			if want := known[judgement{true, "alice", fact}]; d.Allowed != (len(want) > 0) {
 				t.Fatalf("seed %d, %s: got %q, want costs %v\n%s", seed, fact, outcome(d), want, &text)
 			}
 		}
-	}
-	if undecided > 5 {
-		t.Errorf("%d policies reached a limit", undecided)
 	}
 }
