@@ -1,0 +1,270 @@
+package host
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"os/exec"
+	"syscall"
+	"time"
+
+	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/orchestrator/internal/launcher"
+	"capsule.example/capsule/runtime/wire"
+)
+
+const (
+	// stopTimeout is how long a launcher may take to end its guests.
+	stopTimeout  = 2 * time.Minute
+	pollInterval = 20 * time.Millisecond
+	// maxLog is the size at which a start sets the log aside.
+	maxLog = 16 << 20
+)
+
+// launcherOrders is a Config for a launcher in the background.
+type launcherOrders struct {
+	Home, Name string
+	Settings   Settings
+}
+
+// Start runs a host in the background, and returns once it answers. A host that
+// runs already is left as it is, and is an error only if its settings differ.
+func Start(ctx context.Context, config Config) (Status, error) {
+	f, err := folderOf(config.Home, config.Name)
+	if err != nil {
+		return Status{}, err
+	}
+	if _, err := f.merged(config.Settings); err != nil {
+		return Status{}, err
+	}
+	if _, err := f.machineKey(); err != nil {
+		return Status{}, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	unlock, err := home.Lock(ctx, f.path(startLock))
+	if err != nil {
+		return Status{}, err
+	}
+	defer unlock()
+	// A launcher in the foreground may be on its way up or down.
+	for {
+		status, err := f.status()
+		if err != nil {
+			return status, err
+		} else if status.Running {
+			return status, f.checkSame(config.Settings)
+		}
+		if release, err := home.TryLock(f.path(runLock)); err == nil {
+			release()
+			break
+		} else if !errors.Is(err, home.ErrLocked) {
+			return Status{}, err
+		}
+		if sleep(ctx) != nil {
+			return Status{}, f.errRunning()
+		}
+	}
+	if err := f.detach(ctx, config.Settings); err != nil {
+		return Status{}, err
+	}
+	return f.status()
+}
+
+func sleep(ctx context.Context) error {
+	select {
+	case <-time.After(pollInterval):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (f folder) checkSame(given Settings) error {
+	now, err := f.settings()
+	if err != nil {
+		return err
+	}
+	wanted := given.over(now)
+	if asked, err := net.ResolveTCPAddr("tcp", wanted.Listen); err == nil {
+		if actual, err := net.ResolveTCPAddr("tcp", now.Listen); err == nil && (asked.Port == 0 || asked.Port == actual.Port) &&
+			(asked.IP.Equal(actual.IP) || actual.IP.IsUnspecified() && (asked.IP == nil || asked.IP.IsUnspecified())) {
+			wanted.Listen = now.Listen
+		}
+	}
+	if !bytes.Equal(encodeFile(wanted), encodeFile(now)) {
+		return wire.Errorf(wire.Failed, "the host %s is already running, with other settings", f.name).
+			WithHint("stop it first, with `capsule host stop %s`", f.name)
+	}
+	return nil
+}
+
+func (f folder) detach(ctx context.Context, settings Settings) error {
+	if info, err := os.Stat(f.path(logFile)); err == nil && info.Size() > maxLog {
+		_ = os.Rename(f.path(logFile), f.path(logFile+".old")) // a long log must not stop a start
+	}
+	log, err := os.OpenFile(f.path(logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	command := &exec.Cmd{Stdout: log, Stderr: log}
+	line, err := f.startChild(roleLauncher, command)
+	if err != nil {
+		return err
+	}
+	defer line.Close()
+	if err := awaitChild(ctx, roleLauncher, line, launcherOrders{string(f.home), f.name, settings}); err != nil {
+		_ = command.Process.Signal(syscall.SIGTERM)
+		defer time.AfterFunc(stopTimeout, func() { _ = command.Process.Kill() }).Stop()
+		_ = command.Wait() // err says more than its status
+		failure := wire.AsError(fmt.Errorf("the host %s did not start: %w", f.name, err))
+		if failure.Hint == "" {
+			failure = failure.WithHint("see %q, and run `capsule doctor`", f.path(logFile))
+		}
+		return failure
+	}
+	go command.Wait() //nolint:errcheck // only so that a long-lived caller keeps no zombie
+	return nil
+}
+
+// runDetached is the launcher's process in the background.
+func runDetached(ctx context.Context, line net.Conn) error {
+	defer line.Close()
+	orders, err := wire.ReadFrame[launcherOrders](line, maxMessage)
+	if err != nil {
+		return err
+	}
+	// Whoever started the host may have gone, and it runs all the same.
+	report := func(err error) {
+		_ = wire.WriteFrame(line, readiness{Error: wire.AsError(err)})
+		line.Close()
+	}
+	err = Run(ctx, Config{Home: orders.Home, Name: orders.Name, Settings: orders.Settings, Ready: func(Status) { report(nil) }})
+	if err != nil {
+		report(err)
+	}
+	return err
+}
+
+// Stop ends a host and its guests, and whatever a killed launcher has left. A
+// host that does not run is no error.
+func Stop(ctx context.Context, homeDir, name string) error {
+	f, err := folderOf(homeDir, name)
+	if err != nil {
+		return err
+	}
+	if _, err := f.status(); wire.CodeOf(err) == wire.NotFound {
+		if f.name == DefaultName {
+			return nil
+		}
+		return err
+	}
+	unlockStart, err := home.Lock(ctx, f.path(startLock))
+	if err != nil {
+		return err
+	}
+	defer unlockStart()
+	unlock, err := f.endLauncher(ctx)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if _, err := os.Stat(f.path(statusFile)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err := f.endStrayHub(ctx); err != nil {
+		return err
+	}
+	return f.clearUp(ctx)
+}
+
+// endStrayHub ends the hub of a launcher that was killed, which would otherwise
+// keep the address for a moment. The caller holds runLock.
+func (f folder) endStrayHub(ctx context.Context) error {
+	left, _ := readFile[running](f.path(statusFile))
+	err := signalIf(left.HubPID, left.hubAlive, syscall.SIGKILL)
+	for err == nil && left.hubAlive() {
+		err = sleep(ctx)
+	}
+	return err
+}
+
+// endLauncher returns holding the lock that only a running launcher holds.
+func (f folder) endLauncher(ctx context.Context) (unlock func(), err error) {
+	var asked running
+	for giveUp := time.Now().Add(stopTimeout); ; {
+		if !asked.alive() {
+			if unlock, err = home.TryLock(f.path(runLock)); !errors.Is(err, home.ErrLocked) {
+				return unlock, err
+			}
+		}
+		if r, err := readFile[running](f.path(statusFile)); err == nil && r.LauncherPID == os.Getpid() && r.alive() {
+			return nil, wire.Errorf(wire.Invalid, "the host %s runs in this process", f.name).WithHint("end the context of Run")
+		} else if err == nil && r.Start != asked.Start {
+			if asked = r; r.signal(syscall.SIGTERM) != nil {
+				return nil, wire.Errorf(wire.Denied, "the host %s runs as another user", f.name).WithHint("stop it as that user")
+			}
+			// A stopped process acts on no signal.
+			_ = r.signal(syscall.SIGCONT)
+		}
+		if time.Now().After(giveUp) {
+			_ = asked.signal(syscall.SIGKILL)
+		}
+		if err := sleep(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// clearUp opens and closes a launcher, which ends what the last one left.
+func (f folder) clearUp(ctx context.Context) error {
+	settings, err := f.settings()
+	if err != nil {
+		return err
+	}
+	s := &site{folder: f, settings: settings}
+	if s.machine, err = f.readMachineKey(); err != nil {
+		return err
+	}
+	if s.runtimeDir, err = launcher.MakeRuntimeDir(f.path(launcherDir)); err != nil {
+		return err
+	}
+	l, err := launcher.Open(ctx, s.launcherConfig())
+	if err == nil {
+		err = l.Close()
+	}
+	if err != nil {
+		_ = os.Remove(s.runtimeDir) // if it is empty
+		return fmt.Errorf("clear up after the host %s: %w", f.name, err)
+	}
+	return home.RemoveFile(f.path(statusFile))
+}
+
+// Check lists what this machine lacks for a host, or gives up. It starts nothing.
+func Check(homeDir, name string) (findings []Finding) {
+	f, err := folderOf(homeDir, name)
+	var settings Settings
+	if err == nil {
+		settings, err = f.merged(Settings{})
+	}
+	if err == nil {
+		_, err = f.hubAccount(settings.HubUser)
+	}
+	if err != nil {
+		findings = append(findings, Finding{Problem: wire.AsError(err), Required: true})
+	}
+	for _, finding := range launcher.Check(launcher.Config{LibvirtURI: settings.LibvirtURI}) {
+		findings = append(findings, Finding(finding))
+	}
+	if os.Geteuid() != 0 {
+		findings = append(findings, Finding{Problem: wire.Errorf(wire.Failed,
+			"as one ordinary user the hub is not kept apart: whoever breaks into it can read vTPM state, guest memory and the machine key, and reach libvirt").
+			WithHint("start a host that faces a network as root, which runs the hub and the guests as two other users")})
+	}
+	return findings
+}

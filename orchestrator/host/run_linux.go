@@ -1,0 +1,259 @@
+package host
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/orchestrator/internal/launcher"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// The sockets in the launcher's runtime folder.
+const (
+	launcherSocket = "launcher.sock"
+	hubSocket      = "hub.sock"
+)
+
+// site is a host while it runs.
+type site struct {
+	folder
+	config     Config
+	settings   Settings
+	machine    ed25519.PrivateKey
+	operators  []wire.Key
+	hubUser    *account // nil unless this is root
+	log        *slog.Logger
+	keys       *homeKeys
+	runtimeDir string
+	driver     string
+	self       running
+	// The launcher holds the hub's sockets, so callers queue while a hub restarts.
+	callers, guests, metrics *os.File
+}
+
+// Run is the launcher of a host until ctx ends. It then ends the hub and every
+// guest, and returns nil.
+func Run(ctx context.Context, config Config) error {
+	f, err := folderOf(config.Home, config.Name)
+	if err != nil {
+		return err
+	}
+	if config.Log == nil {
+		config.Log = os.Stderr
+	} else if _, isFile := config.Log.(*os.File); !isFile {
+		config.Log = &sharedWriter{to: config.Log}
+	}
+	s := &site{folder: f, config: config, log: newLogger(config.Log, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
+	if _, err := f.merged(config.Settings); err != nil {
+		return err
+	}
+	if s.machine, err = f.machineKey(); err != nil {
+		return err
+	}
+	unlock, err := home.TryLock(f.path(runLock))
+	if errors.Is(err, home.ErrLocked) {
+		return f.errRunning()
+	} else if err != nil {
+		return err
+	}
+	defer unlock()
+	defer s.closeSockets()
+	if err := f.endStrayHub(ctx); err != nil {
+		return err
+	}
+	if err := s.prepare(); err != nil {
+		return err
+	}
+	return s.serve(ctx)
+}
+
+func (f folder) errRunning() error {
+	return wire.Errorf(wire.Unavailable, "the host %s is already running", f.name).WithHint("stop it first, with `capsule host stop %s`", f.name)
+}
+
+func newLogger(w io.Writer, host, role string) *slog.Logger {
+	return slog.New(slog.NewJSONHandler(w, nil)).With("host", host, "process", role)
+}
+
+// sharedWriter lets the launcher's log and the hub's go to one writer.
+type sharedWriter struct {
+	mu sync.Mutex
+	to io.Writer
+}
+
+func (w *sharedWriter) Write(p []byte) (int, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.to.Write(p)
+}
+
+// prepare settles the settings and the addresses.
+func (s *site) prepare() (err error) {
+	if s.settings, err = s.merged(s.config.Settings); err != nil {
+		return err
+	}
+	if info, err := os.Stat(s.path(machineKeyFile)); err == nil && home.Exposed(info) {
+		return wire.Errorf(wire.Untrusted, "the machine key of %s is open to other users", s.name).
+			WithHint("if nobody has read it, run: chmod 600 %q", s.path(machineKeyFile))
+	}
+	if s.hubUser, err = s.hubAccount(s.settings.HubUser); err != nil {
+		return err
+	}
+	operator, err := keyring.Open(s.home).OperatorPublic()
+	if err != nil {
+		return err
+	}
+	s.operators = append([]wire.Key{operator}, s.settings.Operators...)
+	if s.self, err = thisProcess(); err != nil {
+		return err
+	}
+	if s.settings.Listen == "" {
+		s.callers, s.settings.Listen, err = listenAnywhere()
+	} else {
+		s.callers, s.settings.Listen, err = listen("tcp", s.settings.Listen)
+	}
+	if err == nil && s.settings.Metrics != "" {
+		s.metrics, s.self.Metrics, err = listen("tcp", s.settings.Metrics)
+	}
+	return err
+}
+
+// listen returns a listening socket that this process does not accept on.
+func listen(network, address string) (*os.File, string, error) {
+	listener, err := net.Listen(network, address)
+	if err != nil {
+		return nil, "", wire.Errorf(wire.Failed, "cannot listen on %s: %v", address, cmp.Or(errors.Unwrap(err), err)).
+			WithHint("free that address, or choose another with `capsule host start --listen`")
+	}
+	defer listener.Close()
+	if unix, ok := listener.(*net.UnixListener); ok {
+		unix.SetUnlinkOnClose(false)
+	}
+	file, err := listener.(interface{ File() (*os.File, error) }).File()
+	return file, listener.Addr().String(), err
+}
+
+func (s *site) closeSockets() {
+	for _, file := range []*os.File{s.callers, s.guests, s.metrics} {
+		if file != nil {
+			file.Close()
+		}
+	}
+}
+
+func (s *site) saveStatus() error {
+	return home.WriteFile(s.path(statusFile), encodeFile(s.self), 0o600)
+}
+
+func (s *site) serve(ctx context.Context) (err error) {
+	// While the status file exists, there may be something for Stop to clear up.
+	if err := s.saveStatus(); err != nil {
+		return err
+	}
+	if s.runtimeDir, err = launcher.MakeRuntimeDir(s.path(launcherDir)); err != nil {
+		return err
+	}
+	l, err := launcher.Open(ctx, s.launcherConfig())
+	if err != nil {
+		_ = os.Remove(s.runtimeDir) // if it is empty
+		return err
+	}
+	defer func() {
+		if failure := l.Close(); failure != nil {
+			err = errors.Join(err, failure)
+		} else {
+			err = errors.Join(err, home.RemoveFile(s.path(statusFile)))
+		}
+		s.log.Info("host stopped")
+	}()
+	s.driver = l.Driver()
+	requests, err := s.listenForHub()
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	failed := make(chan error, 1)
+	go func() {
+		failed <- l.Serve(requests)
+		cancel(nil)
+	}()
+	if err := s.supervise(ctx); err != nil {
+		return err
+	}
+	select {
+	case err := <-failed:
+		return err
+	default:
+		return nil
+	}
+}
+
+func (s *site) launcherConfig() launcher.Config {
+	return launcher.Config{
+		Dir: s.path(launcherDir), RuntimeDir: s.runtimeDir, MachineKey: s.machine, Operators: s.operators,
+		LibvirtURI: s.settings.LibvirtURI, HubSocket: filepath.Join(s.runtimeDir, hubSocket), Logger: s.log,
+	}
+}
+
+// listenForHub makes both sockets in a folder that is closed until their modes
+// are set, whatever the umask.
+func (s *site) listenForHub() (net.Listener, error) {
+	private := filepath.Join(s.runtimeDir, "new")
+	if err := errors.Join(os.RemoveAll(private), os.Mkdir(private, 0o700)); err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(private)
+	publish := func(name string, owner *account) (*os.File, error) {
+		path := filepath.Join(private, name)
+		file, _, err := listen("unix", path)
+		if err != nil {
+			return nil, err
+		}
+		if err = os.Chmod(path, 0o600); err == nil && owner != nil {
+			err = os.Chown(path, owner.UID, owner.GID)
+		}
+		if err == nil {
+			err = os.Rename(path, filepath.Join(s.runtimeDir, name))
+		}
+		if err != nil {
+			file.Close()
+			return nil, fmt.Errorf("make the socket %s: %w", name, err)
+		}
+		return file, nil
+	}
+	var err error
+	if s.guests, err = publish(hubSocket, nil); err != nil {
+		return nil, err
+	}
+	requests, err := publish(launcherSocket, s.hubUser)
+	if err != nil {
+		return nil, err
+	}
+	defer requests.Close()
+	return net.FileListener(requests)
+}
+
+// listenAnywhere picks a port below those that Linux gives to outgoing
+// connections, since it must still be free at the next start.
+func listenAnywhere() (file *os.File, address string, err error) {
+	const first, count, attempts = 20000, 12000, 100
+	for range attempts {
+		if file, address, err = listen("tcp", fmt.Sprintf("127.0.0.1:%d", first+rand.IntN(count))); err == nil {
+			break
+		}
+	}
+	return file, address, err
+}

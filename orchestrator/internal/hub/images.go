@@ -1,0 +1,136 @@
+package hub
+
+import (
+	"context"
+	"crypto/sha256"
+	"slices"
+
+	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/image"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// imageBuffer is the one image that a client is sending or fetching.
+type imageBuffer struct {
+	measurement wire.Digest
+	data        []byte
+	// size is counted in Hub.imageBuffers.
+	size int
+}
+
+func (c *client) dropImage() {
+	c.hub.imageBuffers.Add(-int64(c.image.size))
+	c.image = imageBuffer{}
+}
+
+func (c *client) holdImage(measurement wire.Digest, size int) error {
+	c.dropImage()
+	c.image = imageBuffer{measurement: measurement, size: size}
+	if c.hub.imageBuffers.Add(int64(size)) > maxImageBuffers {
+		c.dropImage()
+		return wire.Errorf(wire.Unavailable, "the host is busy with other images").WithHint("try again")
+	}
+	return nil
+}
+
+// mayUseImages admits owners too: one whose capsule was moved here may upgrade it.
+func (c *client) mayUseImages() error {
+	if c.standing.Installer {
+		return nil
+	}
+	return c.hub.records.view(func(tx *txn) error {
+		for _, e := range capsules.scan(tx, c.key[:], nil) {
+			if e.MovedTo == nil {
+				return nil
+			}
+		}
+		return c.notInstaller()
+	})
+}
+
+func (c *client) hasImage(ctx context.Context, measurement wire.Digest) (bool, error) {
+	if err := c.mayUseImages(); err != nil {
+		return false, err
+	}
+	return c.hub.launcher.HasImage(ctx, measurement)
+}
+
+func (c *client) putImage(ctx context.Context, part hubapi.ImagePart) error {
+	if part.Offset == 0 {
+		if err := c.mayUseImages(); err != nil {
+			return err
+		}
+		if part.Size < 0 || part.Size > image.MaxSize {
+			return wire.Errorf(wire.Limit, "an image of %d bytes is over the limit of %d", part.Size, image.MaxSize)
+		}
+		if err := c.holdImage(part.Measurement, part.Size); err != nil {
+			return err
+		}
+	}
+	buffer := &c.image
+	if part.Measurement != buffer.measurement || part.Offset != len(buffer.data) || part.Offset+len(part.Data) > buffer.size {
+		c.dropImage()
+		return wire.Errorf(wire.Invalid, "the parts of the image are out of order")
+	}
+	if buffer.data = append(buffer.data, part.Data...); len(buffer.data) < buffer.size {
+		return nil
+	}
+	defer c.dropImage()
+	if sha256.Sum256(buffer.data) != part.Measurement {
+		return wire.Errorf(wire.Untrusted, "the image does not have the measurement %s", part.Measurement)
+	}
+	if err := c.countUpload(part.Measurement); err != nil {
+		return err
+	}
+	_, err := c.hub.launcher.PutImage(ctx, buffer.data)
+	return err
+}
+
+// countUpload bounds the images of a key that has a quota, or is only an owner.
+func (c *client) countUpload(measurement wire.Digest) error {
+	if c.standing.Installer && c.standing.Capsules == 0 {
+		return nil
+	}
+	return c.hub.records.update(func(tx *txn) error {
+		uploads.put(tx, slices.Concat(c.key[:], measurement[:]), wire.None{})
+		if len(uploads.all(tx, c.key[:])) > maxImagesPerKey {
+			return wire.Errorf(wire.Limit, "%s has sent this host %d images, which is its limit", c.key, maxImagesPerKey).
+				WithHint("have the host's operator send the image")
+		}
+		return nil
+	})
+}
+
+func (c *client) getImage(ctx context.Context, wanted hubapi.ImagePart) (hubapi.ImagePart, error) {
+	if wanted.Offset == 0 {
+		if err := c.mayUseImages(); err != nil && !c.hasPermitFor(wanted.Measurement) {
+			return wanted, err
+		}
+		file, err := c.hub.launcher.GetImage(ctx, wanted.Measurement)
+		if err == nil {
+			err = c.holdImage(wanted.Measurement, len(file))
+		}
+		if err != nil {
+			return wanted, err
+		}
+		c.image.data = file
+	}
+	file := c.image.data
+	if wanted.Measurement != c.image.measurement || wanted.Offset < 0 || wanted.Offset > len(file) {
+		return wanted, wire.Errorf(wire.Invalid, "the parts of the image are out of order")
+	}
+	end := min(wanted.Offset+hubapi.MaxChunk, len(file))
+	if end == len(file) {
+		c.dropImage()
+	}
+	return hubapi.ImagePart{Measurement: wanted.Measurement, Size: len(file), Offset: wanted.Offset, Data: file[wanted.Offset:end]}, nil
+}
+
+func (c *client) hasPermitFor(measurement wire.Digest) bool {
+	for ref := range c.permits {
+		if record, err := c.hub.records.locate(ref); err == nil && record.Measurement == measurement {
+			return true
+		}
+	}
+	return false
+}

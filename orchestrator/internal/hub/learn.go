@@ -1,0 +1,99 @@
+package hub
+
+import (
+	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// learn records what a guest says of itself, as far as it can be believed.
+func (h *Hub) learn(id wire.ID, state wire.GuestState) error {
+	record, err := h.records.instance(id)
+	if err != nil {
+		return err
+	}
+	state.Phase = wire.Phase(printable(string(state.Phase), 20))
+	if state.Phase != wire.PhaseServing {
+		state.Expires = 0
+	}
+	if arriving := record.Stage == incoming || record.Stage == claimed; arriving && state.Phase == wire.PhaseServing {
+		return h.adopt(record, state)
+	}
+	if record.Phase == state.Phase && record.Expires == state.Expires {
+		return nil
+	}
+	return h.records.change(id, func(_ *txn, r *instance) error {
+		r.Phase, r.Expires = state.Phase, state.Expires
+		return nil
+	})
+}
+
+// identify checks that a chain ends in an instance like this one. A guest may
+// show any chain that it has seen, but one that names its own measurement is
+// from an owner who trusts its code.
+func (h *Hub) identify(chain *wire.Chain, measurement wire.Digest) (wire.Identity, error) {
+	if chain == nil {
+		chain = &wire.Chain{}
+	}
+	identity, err := chain.Verify()
+	if err == nil && (identity.Machine != h.machine || identity.Measurement != measurement || len(identity.Name) > maxName) {
+		err = wire.Errorf(wire.Untrusted, "the guest shows the identity of another guest")
+	}
+	return identity, err
+}
+
+// adopt makes an instance the home of the capsule that its chain proves.
+func (h *Hub) adopt(record instance, state wire.GuestState) error {
+	identity, refusal := h.identify(state.Chain, record.Measurement)
+	ref := hubapi.Ref{Owner: identity.Owner, ID: identity.Capsule}
+	err := h.records.change(record.ID, func(tx *txn, r *instance) error {
+		if r.Stage != record.Stage {
+			return errNoInstance
+		}
+		if refusal == nil && r.Stage == incoming {
+			refusal = tx.supersede(ref, len(state.Chain.Links))
+		} else if refusal == nil && r.Ref != ref {
+			refusal = foreign("it names the guest of another capsule")
+		}
+		if refusal != nil {
+			if r.Stage == incoming {
+				r.Stage = retired
+			}
+			return nil
+		}
+		// Only the owner's own install takes a name from a capsule that has it.
+		if r.Stage == incoming && identity.Purpose == wire.Install || !tx.nameTaken(ref, identity.Name) {
+			names.put(tx, nameKey(ref.Owner, identity.Name), ref.ID)
+		}
+		capsules.put(tx, refKey(ref), entry{Name: identity.Name, Instance: r.ID})
+		r.Stage, r.Ref, r.Name, r.Purpose = held, ref, identity.Name, identity.Purpose
+		r.Guest, r.Transfer, r.Links, r.Aggregate = identity.Guest, identity.Transfer, len(state.Chain.Links), identity.Aggregate
+		r.Phase, r.Expires = state.Phase, state.Expires
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if refusal != nil {
+		h.log.Warn("refused a guest's identity", "instance", record.ID, "cause", refusal)
+		return refusal
+	}
+	h.log.Info("capsule arrived", "owner", ref.Owner, "capsule", ref.ID, "name", identity.Name, "purpose", identity.Purpose, "instance", record.ID)
+	return nil
+}
+
+// supersede retires the instance that has handed a capsule on to a longer chain.
+func (tx *txn) supersede(ref hubapi.Ref, links int) error {
+	e, found := capsules.get(tx, refKey(ref))
+	if !found || e.MovedTo != nil {
+		return nil
+	}
+	before, _ := instances.get(tx, e.Instance[:])
+	if before.Links >= links {
+		return errIDTaken
+	}
+	before.Stage = retired
+	tx.save(before)
+	return nil
+}
+
+var errIDTaken = wire.Errorf(wire.Invalid, "this host already has a capsule with that owner and id")

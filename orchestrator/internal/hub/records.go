@@ -1,0 +1,339 @@
+package hub
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+
+	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/runtime/wire"
+)
+
+const recordsVersion = 1
+
+// stage is what an instance is to its hub.
+type stage string
+
+const (
+	pooled   stage = "pooled"   // blank, and nobody's
+	incoming stage = "incoming" // made for a transfer that has not been concluded
+	held     stage = "held"     // the home of a capsule
+	retired  stage = "retired"  // to be destroyed once no transfer needs its decision
+	// claimed is what a snapshot says of an instance that the records lack. It
+	// is held only once the guest confirms it, and is never destroyed before.
+	claimed stage = "claimed"
+)
+
+// instance is the record of one vTPM and its sealed state.
+type instance struct {
+	ID          wire.ID          `cbor:"1,keyasint"`
+	Stage       stage            `cbor:"2,keyasint"`
+	Measurement wire.Digest      `cbor:"3,keyasint"`
+	Resources   hubapi.Resources `cbor:"4,keyasint"`
+	// Creator's quota pays for it.
+	Creator wire.Key `cbor:"5,keyasint"`
+	Ticket  wire.ID  `cbor:"6,keyasint"`
+	// Since is the Unix time in milliseconds at which it reached its stage.
+	Since int64 `cbor:"7,keyasint"`
+
+	// Until it is held, these three are only what its creator announced.
+
+	Ref     hubapi.Ref   `cbor:"8,keyasint"`
+	Name    string       `cbor:"9,keyasint"`
+	Purpose wire.Purpose `cbor:"10,keyasint"`
+
+	// These come from the guest's verified chain.
+
+	Guest     wire.Key `cbor:"11,keyasint"`
+	Transfer  wire.ID  `cbor:"12,keyasint"`
+	Links     int      `cbor:"13,keyasint,omitempty"`
+	Aggregate bool     `cbor:"14,keyasint,omitempty"`
+
+	Phase   wire.Phase `cbor:"15,keyasint"`
+	Expires int64      `cbor:"16,keyasint,omitempty"`
+}
+
+// entry is where a capsule is: in an instance here, or at another host.
+type entry struct {
+	Name     string           `cbor:"1,keyasint"`
+	Instance wire.ID          `cbor:"2,keyasint,omitzero"`
+	MovedTo  *hubapi.Location `cbor:"3,keyasint,omitempty"`
+	// Transfer is the one that moved it.
+	Transfer wire.ID `cbor:"4,keyasint,omitzero"`
+}
+
+// transfer is one that this hub has begun to carry, and not finished.
+type transfer struct {
+	ID      wire.ID       `cbor:"1,keyasint"`
+	Purpose wire.Purpose  `cbor:"2,keyasint"`
+	Capsule hubapi.Ref    `cbor:"3,keyasint"`
+	Source  wire.ID       `cbor:"4,keyasint"`
+	Target  hubapi.Target `cbor:"5,keyasint"`
+}
+
+// table is a bucket whose values are the CBOR of a T.
+type table[T any] string
+
+const (
+	meta      table[int]       = "meta"      // "version"
+	instances table[instance]  = "instances" // instance
+	capsules  table[entry]     = "capsules"  // owner, capsule
+	names     table[wire.ID]   = "names"     // owner, name
+	transfers table[transfer]  = "transfers" // owner, capsule, transfer
+	uploads   table[wire.None] = "uploads"   // key, measurement
+
+	// save keeps these in step with instances.
+
+	tickets  table[wire.ID] = "tickets"  // ticket
+	loose    table[wire.ID] = "loose"    // instance, of those not held
+	expiries table[wire.ID] = "expiries" // time, instance
+	usage    table[int]     = "usage"    // creator
+)
+
+var buckets = []string{
+	string(meta), string(instances), string(capsules), string(names), string(transfers),
+	string(uploads), string(tickets), string(loose), string(expiries), string(usage),
+}
+
+func refKey(ref hubapi.Ref) []byte { return slices.Concat(ref.Owner[:], ref.ID[:]) }
+
+func nameKey(owner wire.Key, name string) []byte { return append(owner[:], name...) }
+
+func (t transfer) key() []byte { return append(refKey(t.Capsule), t.ID[:]...) }
+
+func expiryKey(r instance) []byte {
+	return append(binary.BigEndian.AppendUint64(nil, uint64(r.Expires)), r.ID[:]...)
+}
+
+// txn is a transaction that remembers its first error, and then does not commit.
+type txn struct {
+	bolt *bbolt.Tx
+	err  error
+}
+
+func (tx *txn) note(err error) {
+	if tx.err == nil && err != nil {
+		tx.err = storageError(err)
+	}
+}
+
+func (t table[T]) decode(tx *txn, data []byte) T {
+	value, err := wire.Decode[T](data)
+	if err != nil {
+		tx.note(fmt.Errorf("a record in %q is damaged", string(t)))
+	}
+	return value
+}
+
+func (t table[T]) get(tx *txn, key []byte) (value T, found bool) {
+	data := tx.bolt.Bucket([]byte(t)).Get(key)
+	if data == nil {
+		return value, false
+	}
+	return t.decode(tx, data), true
+}
+
+func (t table[T]) put(tx *txn, key []byte, value T) {
+	tx.note(tx.bolt.Bucket([]byte(t)).Put(key, wire.Encode(value)))
+}
+
+func (t table[T]) delete(tx *txn, key []byte) { tx.note(tx.bolt.Bucket([]byte(t)).Delete(key)) }
+
+// scan yields in order the rows whose keys have prefix, from the key start on.
+func (t table[T]) scan(tx *txn, prefix, start []byte) func(func([]byte, T) bool) {
+	if bytes.Compare(start, prefix) < 0 {
+		start = prefix
+	}
+	return func(yield func([]byte, T) bool) {
+		cursor := tx.bolt.Bucket([]byte(t)).Cursor()
+		key, data := cursor.Seek(start)
+		for key != nil && bytes.HasPrefix(key, prefix) && yield(key, t.decode(tx, data)) {
+			key, data = cursor.Next()
+		}
+	}
+}
+
+func (t table[T]) all(tx *txn, prefix []byte) (values []T) {
+	for _, value := range t.scan(tx, prefix, nil) {
+		values = append(values, value)
+	}
+	return values
+}
+
+// records is the hub's database.
+type records struct{ db *bbolt.DB }
+
+func openRecords(dir *os.Root) (*records, error) {
+	db, err := bbolt.Open(recordsFile, 0o600, &bbolt.Options{OpenFile: dir.OpenFile, Timeout: frameTimeout, FreelistType: bbolt.FreelistMapType})
+	if err != nil {
+		return nil, wire.Errorf(wire.Failed, "cannot open the hub's %s: %v", recordsFile, err).
+			WithHint("if it is damaged, move the hub's folder away and restore each capsule from its newest snapshot")
+	}
+	r := &records{db}
+	if err := r.update(func(tx *txn) error {
+		for _, name := range buckets {
+			if _, err := tx.bolt.CreateBucketIfNotExists([]byte(name)); err != nil {
+				return err
+			}
+		}
+		if version, found := meta.get(tx, []byte("version")); found && version != recordsVersion {
+			return wire.Errorf(wire.Failed, "the hub's records have format %d, and this release reads %d", version, recordsVersion).WithHint("use a newer release")
+		}
+		meta.put(tx, []byte("version"), recordsVersion)
+		return nil
+	}); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return r, nil
+}
+
+func (r *records) view(do func(*txn) error) error   { return transact(r.db.View, do) }
+func (r *records) update(do func(*txn) error) error { return transact(r.db.Update, do) }
+
+func transact(begin func(func(*bbolt.Tx) error) error, do func(*txn) error) error {
+	var refusal error
+	err := begin(func(bolt *bbolt.Tx) error {
+		tx := &txn{bolt: bolt}
+		if refusal = do(tx); tx.err != nil {
+			refusal = tx.err
+		}
+		return refusal
+	})
+	if refusal != nil || err == nil {
+		return refusal
+	}
+	return storageError(err)
+}
+
+var (
+	errNoCapsule  = wire.Errorf(wire.NotFound, "this host has no such capsule")
+	errNoInstance = wire.Errorf(wire.NotFound, "this host no longer has that instance")
+)
+
+func (r *records) instance(id wire.ID) (record instance, err error) {
+	err = r.view(func(tx *txn) error {
+		var found bool
+		if record, found = instances.get(tx, id[:]); !found {
+			return errNoInstance
+		}
+		return nil
+	})
+	return record, err
+}
+
+// locate finds the instance that holds a capsule, or else where it went. It is
+// the one place where a fleet's directory would be asked.
+func (r *records) locate(ref hubapi.Ref) (record instance, err error) {
+	err = r.view(func(tx *txn) error {
+		e, found := capsules.get(tx, refKey(ref))
+		if e.MovedTo != nil {
+			return &hubapi.MovedError{To: *e.MovedTo}
+		}
+		if found {
+			record, found = instances.get(tx, e.Instance[:])
+		}
+		if !found {
+			return errNoCapsule
+		}
+		return nil
+	})
+	return record, err
+}
+
+// change applies edit to an instance's record, and saves it.
+func (r *records) change(id wire.ID, edit func(*txn, *instance) error) error {
+	return r.update(func(tx *txn) error {
+		record, found := instances.get(tx, id[:])
+		if !found {
+			return errNoInstance
+		}
+		if err := edit(tx, &record); err != nil {
+			return err
+		}
+		tx.save(record)
+		return nil
+	})
+}
+
+func (r *records) pending(prefix []byte) (all []transfer, err error) {
+	err = r.view(func(tx *txn) error {
+		all = transfers.all(tx, prefix)
+		return nil
+	})
+	return all, err
+}
+
+// loose returns the few instances that hold no capsule.
+func (tx *txn) loose() (all []instance) {
+	for _, id := range loose.all(tx, nil) {
+		if record, found := instances.get(tx, id[:]); found {
+			all = append(all, record)
+		}
+	}
+	return all
+}
+
+func (tx *txn) save(r instance) {
+	if before := tx.forget(r.ID); before.Stage != r.Stage {
+		r.Since = time.Now().UnixMilli()
+	}
+	instances.put(tx, r.ID[:], r)
+	if r.Stage != held {
+		loose.put(tx, r.ID[:], r.ID)
+	} else if r.Expires > 0 {
+		expiries.put(tx, expiryKey(r), r.ID)
+	}
+	if r.Stage == incoming || r.Stage == held {
+		tickets.put(tx, r.Ticket[:], r.ID)
+		tx.count(r.Creator, +1)
+	}
+}
+
+// forget deletes an instance's record, and returns it.
+func (tx *txn) forget(id wire.ID) instance {
+	r, found := instances.get(tx, id[:])
+	if !found {
+		return r
+	}
+	instances.delete(tx, id[:])
+	loose.delete(tx, id[:])
+	expiries.delete(tx, expiryKey(r))
+	if r.Stage == incoming || r.Stage == held {
+		tickets.delete(tx, r.Ticket[:])
+		tx.count(r.Creator, -1)
+	}
+	return r
+}
+
+func (tx *txn) count(creator wire.Key, change int) {
+	if count, _ := usage.get(tx, creator[:]); count+change > 0 {
+		usage.put(tx, creator[:], count+change)
+	} else {
+		usage.delete(tx, creator[:])
+	}
+}
+
+// unlist makes a capsule unknown by id and by name.
+func (tx *txn) unlist(ref hubapi.Ref) {
+	e, _ := capsules.get(tx, refKey(ref))
+	if id, found := names.get(tx, nameKey(ref.Owner, e.Name)); found && id == ref.ID {
+		names.delete(tx, nameKey(ref.Owner, e.Name))
+	}
+	capsules.delete(tx, refKey(ref))
+}
+
+// nameTaken reports whether a capsule that lives here, other than ref, has the name.
+func (tx *txn) nameTaken(ref hubapi.Ref, name string) bool {
+	id, found := names.get(tx, nameKey(ref.Owner, name))
+	if !found || id == ref.ID {
+		return false
+	}
+	e, found := capsules.get(tx, refKey(hubapi.Ref{Owner: ref.Owner, ID: id}))
+	return found && e.MovedTo == nil
+}
