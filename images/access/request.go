@@ -32,7 +32,7 @@ func (r *request) Validate() (err error) {
 		return errors.New("the method must be one of " + strings.Join(methods, ", "))
 	}
 	// A server that expects no body would read it as a second request.
-	if r.Body != "" && (r.Method == "GET" || r.Method == "HEAD" || r.Method == "OPTIONS") {
+	if r.Body != "" && slices.Contains([]string{"GET", "HEAD", "OPTIONS"}, r.Method) {
 		return errors.New(r.Method + " takes no body")
 	}
 	r.Path, err = normalise(r.Path)

@@ -7,6 +7,7 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"time"
 
 	"capsule.example/capsule/images/payment"
 	"capsule.example/capsule/internal/gatewaysim"
@@ -110,6 +111,28 @@ func TestOnlyADefiniteRefusalRefunds(t *testing.T) {
 				t.Errorf("%q does not name the invoice %s", said, ledger[0].Invoice)
 			}
 		})
+	}
+}
+
+func TestATimeOutStaysSpent(t *testing.T) {
+	gateway := startGateway(t)
+	gateway.Script(gatewaysim.Stall)
+	c := install(t, gateway, nil)
+	c.Dial = func(address string) (net.Conn, error) {
+		conn, err := net.Dial("tcp", address)
+		if err != nil {
+			return nil, err
+		}
+		go func() {
+			for len(gateway.Ledger()) == 0 && t.Context().Err() == nil {
+				time.Sleep(10 * time.Millisecond)
+			}
+			_ = conn.SetDeadline(time.Now())
+		}()
+		return conn, nil
+	}
+	if _, err := c.Call("Charge", args(nil)); wire.CodeOf(err) != wire.Unknown || len(gateway.Ledger()) != 1 {
+		t.Errorf("got %v with the ledger %+v", err, gateway.Ledger())
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -74,7 +75,7 @@ func (s *Server) Do(c *layer.Call, request Request) (Reply, error) {
 		"Accept-Encoding: identity",
 		"Connection: close",
 	}, request.Header...)
-	if request.Method != "GET" && request.Method != "HEAD" || len(request.Body) > 0 {
+	if len(request.Body) > 0 || slices.Contains([]string{"POST", "PUT", "PATCH"}, request.Method) {
 		lines = append(lines, "Content-Length: "+strconv.Itoa(len(request.Body)))
 	}
 	var message bytes.Buffer
