@@ -29,9 +29,9 @@ type declared struct {
 	scope scope
 
 	image, owner, policy text
-	// hosts holds host, if there is no selector, and may_move_to.
-	hosts       []text
-	declaration wire.Declaration
+	// allowedHosts holds host, if there is no selector, and may_move_to.
+	allowedHosts []text
+	declaration  wire.Declaration
 	// data is null if it is absent, and not wholly known after an error.
 	data cty.Value
 }
@@ -180,10 +180,10 @@ func (s scope) readHosts(c *declared) {
 	switch {
 	case noHost && noSelector:
 		c.Host = DefaultHost
-		c.hosts = []text{{DefaultHost, &hclsyntax.LiteralValueExpr{Val: cty.StringVal(DefaultHost), SrcRange: c.block.DefRange()}}}
+		c.allowedHosts = []text{{DefaultHost, &hclsyntax.LiteralValueExpr{Val: cty.StringVal(DefaultHost), SrcRange: c.block.DefRange()}}}
 	case noSelector:
 		if host := s.filled(body, "host"); host.value != "" {
-			c.Host, c.hosts = host.value, []text{host}
+			c.Host, c.allowedHosts = host.value, []text{host}
 		}
 	case noHost:
 		if labels, _, ok := s.attribute(body, "host_selector", cty.Map(cty.String)); ok {
@@ -196,7 +196,7 @@ func (s scope) readHosts(c *declared) {
 		s.errorf(body.Attributes["host_selector"].NameRange, "Both host and host_selector", "Name one host, or select among a fleet's, but not both.")
 	}
 	for _, host := range s.texts(body, "may_move_to") {
-		c.MayMoveTo, c.hosts = append(c.MayMoveTo, host.value), append(c.hosts, host)
+		c.MayMoveTo, c.allowedHosts = append(c.MayMoveTo, host.value), append(c.allowedHosts, host)
 	}
 }
 

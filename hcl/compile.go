@@ -152,7 +152,7 @@ func (c *compiler) methods() []wire.Method {
 // compileRules keeps the order written, in which proofs are tried.
 func (c *compiler) compileRules() {
 	before := c.count
-	for _, host := range c.declared.hosts {
+	for _, host := range c.allowedHosts {
 		if name := c.party(host, machine); !slices.ContainsFunc(c.rules, func(r rule) bool { return r.named.String() == c.canHost(name) }) {
 			c.addGenerated(c.canHost(name), host.expr.Range())
 		}

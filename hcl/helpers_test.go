@@ -154,7 +154,7 @@ func allowing(when string) string {
 	return inCapsule("allow \"Do\" {\nto = [\"shop\"]\nwhen = " + when + "\n}")
 }
 
-func diagnosticsOf(t *testing.T, err error) Diagnostics {
+func diagnosticsOf(t *testing.T, err error) []Diagnostic {
 	t.Helper()
 	diagnostics, ok := errors.AsType[Diagnostics](err)
 	if !ok || wire.CodeOf(err) != wire.Invalid {

@@ -46,7 +46,8 @@ func (s *source) snippet(span hcl.Range) (line, underline string) {
 	start := max(bytes.LastIndexByte(s.text[:at], '\n')+1, at-snippetReach)
 	var text, marks strings.Builder
 	hiding := false
-	for i, size := start, 0; i < min(len(s.text), at+snippetReach) && s.text[i] != '\n'; i += size {
+	var size int
+	for i := start; i < min(len(s.text), at+snippetReach) && s.text[i] != '\n'; i += size {
 		var r rune
 		r, size = utf8.DecodeRune(s.text[i:])
 		piece, last := printable(string(r)), i+size
