@@ -119,7 +119,7 @@ func (s *Store) Add(reference Reference, options AddOptions) (Record, error) {
 			record.OwnerName = known.OwnerName
 		default:
 			return wire.Errorf(wire.Untrusted, "%s is pinned to the id %s, and the reference is to %s", known, known.ID, record.ID).
-				WithHint("if its owner has installed it anew, add the reference with --replace")
+				WithHint("if its owner has installed it anew, add the reference with --repin")
 		}
 		record.OwnerName = cmp.Or(options.OwnerName, record.OwnerName)
 		if err := s.checkOwnerName(record); err != nil {

@@ -1,0 +1,230 @@
+package main
+
+import (
+	"cmp"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/urfave/cli/v2"
+
+	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/orchestrator"
+	"capsule.example/capsule/orchestrator/host"
+	"capsule.example/capsule/runtime/wire"
+)
+
+// none clears a list that a host remembers.
+const none = "none"
+
+func settingFlags() []cli.Flag {
+	number := func(name, usage string) cli.Flag {
+		return &cli.IntFlag{Name: name, Usage: usage, DefaultText: "as before"}
+	}
+	return []cli.Flag{
+		textFlag("listen", "listen on `HOST:PORT` (default: a free loopback port)"),
+		textFlag("driver", "run guests with `DRIVER`: libvirt"),
+		textFlag("libvirt", "use the libvirtd at `URI`, or a \"private\" one"),
+		textFlag("metrics", "serve /metrics and /healthz on `HOST:PORT`, or \"off\""),
+		textFlag("hub-user", "as root, run the hub as `USER`"),
+		listFlag("allow-egress", "let capsules dial the non-public addresses in `CIDR`, or \"none\""),
+		listFlag("operator", "let `KEY`, a name or a public key, operate this host, or \"none\""),
+		listFlag("installer", "let `KEY[=QUOTA]` install that many capsules, or \"none\""),
+		number("memory", "give all running guests at most `MIB` together"),
+		number("guest-memory", "give one guest at most `MIB`"),
+		number("disk", "give one capsule's state at most `MIB`"),
+		number("idle", "put a capsule to sleep after `SECONDS` without a call"),
+		number("pool", "keep `COUNT` blank guests booted for each image in use"),
+	}
+}
+
+func (c *commands) hostCommands() []*cli.Command {
+	const remembered = "NAME defaults to local. A host remembers its settings until a flag changes them."
+	return []*cli.Command{
+		{
+			Name: "host", Usage: "run and name hosts",
+			Subcommands: []*cli.Command{
+				{Name: "run", Usage: "run a host in the foreground", Description: remembered, ArgsUsage: "[NAME]", Action: c.runHost, Flags: settingFlags()},
+				{Name: "start", Usage: "start a host in the background", Description: remembered, ArgsUsage: "[NAME]", Action: c.startHost, Flags: settingFlags()},
+				{Name: "stop", Usage: "stop a host and its guests", ArgsUsage: "[NAME]", Action: c.stopHost},
+				{Name: "status", Usage: "show a host's address, key and processes", ArgsUsage: "[NAME]", Action: c.hostStatus},
+				{Name: "ls", Aliases: []string{"list"}, Usage: "list the hosts that this home knows", Action: c.listHosts},
+				{Name: "key", Usage: "print a host's machine key, for owners to allow", ArgsUsage: "[NAME]", Action: c.hostKey, Flags: []cli.Flag{outputFlag("write it to `FILE`")}},
+				{Name: "add", Usage: "name someone else's host", ArgsUsage: "NAME ADDRESS KEY", Description: "KEY is its machine key, or a file that holds it.", Action: c.addHost},
+			},
+		},
+		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor},
+	}
+}
+
+func hostName(ctx *cli.Context) string { return cmp.Or(ctx.Args().First(), host.DefaultName) }
+
+// listOf reads a list flag: nil keeps what the host remembers.
+func listOf[T any](ctx *cli.Context, flag string, parse func(string) (T, error)) (list []T, err error) {
+	for _, text := range ctx.StringSlice(flag) {
+		if text == none {
+			list = []T{}
+			continue
+		}
+		item, err := parse(text)
+		if err != nil {
+			return nil, usagef(ctx, "--%s: %v", flag, err)
+		}
+		list = append(list, item)
+	}
+	return list, nil
+}
+
+func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
+	s := host.Settings{
+		Listen: ctx.String("listen"), Metrics: ctx.String("metrics"), Driver: ctx.String("driver"),
+		LibvirtURI: ctx.String("libvirt"), HubUser: ctx.String("hub-user"),
+		Limits: host.Limits{MemoryMiB: ctx.Int("memory"), GuestMiB: ctx.Int("guest-memory"), DiskMiB: ctx.Int("disk"), IdleSeconds: ctx.Int("idle")},
+	}
+	if ctx.IsSet("pool") {
+		s.Limits.Pool = new(ctx.Int("pool"))
+	}
+	var errs [3]error
+	s.AllowEgress, errs[0] = listOf(ctx, "allow-egress", func(text string) (string, error) { return text, nil })
+	s.Operators, errs[1] = listOf(ctx, "operator", c.PublicKey)
+	s.Installers, errs[2] = listOf(ctx, "installer", func(text string) (installer host.Installer, err error) {
+		key, quota, limited := strings.Cut(text, "=")
+		if installer.Key, err = c.PublicKey(key); err == nil && limited {
+			installer.Capsules, err = strconv.Atoi(quota)
+		}
+		return installer, err
+	})
+	return host.Config{Home: string(c.Home), Name: hostName(ctx), Settings: s}, cmp.Or(errs[:]...)
+}
+
+func (c *commands) showHost(status host.Status) error {
+	return report(c.output, status, func(p page) {
+		p.row("host", status.Name)
+		p.row("state", map[bool]string{true: "running", false: "stopped"}[status.Running])
+		p.row("address", status.Address)
+		p.row("key", status.Machine)
+		if status.Metrics != "" {
+			p.row("metrics", "http://"+status.Metrics+"/metrics")
+		}
+	})
+}
+
+func (c *commands) runHost(ctx *cli.Context) error {
+	config, err := c.hostConfig(ctx)
+	if err != nil {
+		return err
+	}
+	config.Ready = func(status host.Status) { _ = c.showHost(status) }
+	return host.Run(ctx.Context, config)
+}
+
+func (c *commands) startHost(ctx *cli.Context) error {
+	config, err := c.hostConfig(ctx)
+	if err != nil {
+		return err
+	}
+	status, err := host.Start(ctx.Context, config)
+	if err != nil {
+		return err
+	}
+	return c.showHost(status)
+}
+
+func (c *commands) stopHost(ctx *cli.Context) error {
+	name := hostName(ctx)
+	if err := host.Stop(ctx.Context, string(c.Home), name); err != nil {
+		return err
+	}
+	return report(c.output, map[string]string{"name": name, "state": "stopped"}, func(p page) { p.linef("The host %s is stopped.", name) })
+}
+
+func (c *commands) hostStatus(ctx *cli.Context) error {
+	status, err := host.Lookup(string(c.Home), hostName(ctx))
+	if err != nil {
+		return err
+	}
+	return c.showHost(status)
+}
+
+func (c *commands) listHosts(*cli.Context) error {
+	hosts, err := c.Hosts()
+	if err != nil {
+		return err
+	}
+	return report(c.output, append([]orchestrator.Host{}, hosts...), func(p page) {
+		p.row("HOST", "ADDRESS", "STATE", "KEY")
+		for _, h := range hosts {
+			state := "another's"
+			if h.Running {
+				state = "running"
+			} else if h.Own {
+				state = "stopped"
+			}
+			p.row(h.Name, h.Address, state, h.Machine)
+		}
+	})
+}
+
+func (c *commands) hostKey(ctx *cli.Context) error {
+	key, err := host.MachineKey(string(c.Home), hostName(ctx))
+	if err != nil {
+		return err
+	}
+	return c.showKey(ctx, hostName(ctx), key)
+}
+
+func (c *commands) addHost(ctx *cli.Context) error {
+	name, source := ctx.Args().First(), ctx.Args().Get(2)
+	key, err := keyring.ParsePublic(source)
+	if err != nil {
+		content, err := readInput(source, keyring.MaxFile)
+		if err == nil {
+			key, err = keyring.ParsePublic(string(content))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	location := hubapi.Location{Address: ctx.Args().Get(1), Machine: key}
+	if err := c.AddHost(ctx.Context, name, location); err != nil {
+		return err
+	}
+	return report(c.output, location, func(p page) { p.linef("Added the host %s.", name) })
+}
+
+type finding struct {
+	*wire.Error
+	Required bool `json:"required"`
+}
+
+func (c *commands) doctor(ctx *cli.Context) error {
+	findings := []finding{}
+	for _, found := range host.Check(string(c.Home), hostName(ctx)) {
+		findings = append(findings, finding{found.Problem, found.Required})
+	}
+	if _, err := exec.LookPath("go"); err != nil {
+		findings = append(findings, finding{Error: wire.Errorf(wire.Failed, "Go is not installed, so only ready-made images can be used").WithHint("install Go 1.26 or later")})
+	}
+	ready := !slices.ContainsFunc(findings, func(f finding) bool { return f.Required })
+	result := struct {
+		Ready    bool      `json:"ready"`
+		Findings []finding `json:"findings"`
+	}{ready, findings}
+	err := report(c.output, result, func(p page) {
+		for _, f := range findings {
+			p.linef("%s: %s", map[bool]string{true: "missing", false: "note"}[f.Required], f.Message)
+			if f.Hint != "" {
+				p.linef("  %s", f.Hint)
+			}
+		}
+		if ready {
+			p.linef("This machine can run a host.")
+		}
+	})
+	if err == nil && !ready {
+		return exitQuietly(exitFailed)
+	}
+	return err
+}
