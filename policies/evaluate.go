@@ -150,7 +150,7 @@ func (r *rule) fits(g goal) bool {
 	omitted := len(g.values) - len(r.head.terms)
 	return r.head.predicate == g.predicate &&
 		(omitted == 0 || omitted > 0 && isRequest(g.predicate)) &&
-		!(g.direct && r.delegates())
+		(!g.direct || !r.delegates())
 }
 
 func (e *evaluator) try(a *attempt) (done bool) {

@@ -5,6 +5,7 @@ package cedarbench
 import (
 	"crypto/sha256"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -80,15 +81,21 @@ func TestEnginesAgree(t *testing.T) {
 	}
 }
 
-// BenchmarkDecide alternates the engines, so that both meet the same load.
+func median(times []time.Duration) float64 {
+	slices.Sort(times)
+	return float64(times[len(times)/2])
+}
+
+// BenchmarkDecide alternates the engines and reports medians of short batches,
+// so that other load on the machine favours neither.
 func BenchmarkDecide(b *testing.B) {
-	const batch = 100
+	const batch = 10
 	for _, rules := range sizes {
 		for _, amount := range []int64{50, 500} {
 			want := amount < 100
 			b.Run(fmt.Sprintf("rules=%d/allowed=%v", rules, want), func(b *testing.B) {
 				engines := [...]decider{capsuleDecider(rules, "amazon", amount), cedarDecider(rules, "amazon", amount)}
-				var spent [len(engines)]time.Duration
+				var batches [len(engines)][]time.Duration
 				for b.Loop() {
 					for i, decide := range engines {
 						start := time.Now()
@@ -97,13 +104,14 @@ func BenchmarkDecide(b *testing.B) {
 								b.Fatal("wrong decision")
 							}
 						}
-						spent[i] += time.Since(start)
+						batches[i] = append(batches[i], time.Since(start))
 					}
 				}
 				b.ReportMetric(0, "ns/op")
-				b.ReportMetric(float64(spent[0])/float64(b.N*batch), "capsule-ns")
-				b.ReportMetric(float64(spent[1])/float64(b.N*batch), "cedar-ns")
-				b.ReportMetric(float64(spent[1])/float64(spent[0]), "times-faster")
+				ours, theirs := median(batches[0])/batch, median(batches[1])/batch
+				b.ReportMetric(ours, "capsule-ns")
+				b.ReportMetric(theirs, "cedar-ns")
+				b.ReportMetric(theirs/ours, "times-faster")
 				b.ReportMetric(testing.AllocsPerRun(batch, func() { engines[0]() }), "capsule-allocs")
 			})
 		}
