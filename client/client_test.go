@@ -14,6 +14,7 @@ import (
 	"capsule.example/capsule/internal/keyring"
 	"capsule.example/capsule/internal/records"
 	fake "capsule.example/capsule/internal/session/sessiontest"
+	"capsule.example/capsule/orchestrator/host"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -30,6 +31,9 @@ func check(err error) {
 
 // TestMain gives the examples a home, a folder and a capsule under two names.
 func TestMain(m *testing.M) {
+	if host.RunChild() {
+		return
+	}
 	dir := must(os.MkdirTemp("", "client"))
 	defer os.RemoveAll(dir)
 	check(errors.Join(os.Chdir(dir), os.Setenv(home.Variable, dir)))
