@@ -115,6 +115,12 @@ func (s *Session) grant(ctx context.Context, budget string) (receipt, error) {
 		if now.distrust != nil {
 			return nil, now.distrust
 		}
+		// A grant forgets what was spent, so one repeated by mistake must not.
+		for _, status := range c.ledger.Status(c.policy, now.Time) {
+			if status.Name == budget && !status.Frozen {
+				return nil, wire.Errorf(wire.Invalid, "no rewind has exhausted the budget %s", budget).WithHint("to give more, raise its limit and apply")
+			}
+		}
 		if err := c.ledger.Grant(c.policy, budget, now.Time); err != nil {
 			return nil, wire.Errorf(wire.Invalid, "%v", err)
 		}

@@ -107,6 +107,7 @@ func TestRewind(t *testing.T) {
 		}
 		must(wire.OpGrant.Do(impatient, n.as(alice), "total"))(t)
 		check(t, n.pay("1", "b"))
+		wantError(t, errOf(wire.OpGrant.Do(impatient, n.as(alice), "total")), wire.Invalid, "no rewind")
 	}
 }
 
