@@ -2,8 +2,6 @@ package hub
 
 import (
 	"context"
-	"errors"
-	"net"
 	"slices"
 
 	"capsule.example/capsule/internal/hubapi"
@@ -159,9 +157,10 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 	} else {
 		outcome, err = hosting.Finish(ctx, source, target, t.ID)
 	}
-	// A target that was sent nothing holds nothing, and one that is gone waits for no abort.
+	// A target that was sent nothing holds nothing, and one that is gone waits for
+	// nothing. But that is only hearsay, so a capsule's one chance is not dropped for it.
 	untouched := hello != nil && !source.accepted && !outcome.Committed
-	gone := hello == nil && outcome.Decided && !outcome.Committed && wire.CodeOf(err) == wire.NotFound
+	gone := hello == nil && outcome.Decided && wire.CodeOf(err) == wire.NotFound && (!outcome.Committed || h.survives(t))
 	if !outcome.Delivered && !untouched && !gone {
 		if outcome.Committed {
 			_, _ = source.refresh(ctx) // so that callers hear that it is moving
@@ -187,6 +186,18 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 	return outcome.Committed, err
 }
 
+// survives reports whether the source's capsule lives on here, whatever became
+// of a committed transfer: it was only copied, or has since come back.
+func (h *Hub) survives(t transfer) bool {
+	record, err := h.records.locate(t.Capsule)
+	return err == nil && (record.ID != t.Source || !t.leaves(record))
+}
+
+// leaves reports whether a commit makes the source a tombstone.
+func (t transfer) leaves(source instance) bool {
+	return t.Purpose == wire.Migrate || t.Purpose == wire.Upgrade || source.Aggregate
+}
+
 func unfinished(outcome hosting.Outcome, cause error) error {
 	state := "the transfer was interrupted"
 	if outcome.Committed {
@@ -200,76 +211,19 @@ func unfinished(outcome hosting.Outcome, cause error) error {
 // conclude drops a transfer's record and, if the source has handed its capsule
 // on, leaves a forwarding in its place.
 func (h *Hub) conclude(t transfer, committed bool) error {
-	moves := t.Purpose == wire.Migrate || t.Purpose == wire.Upgrade
 	return h.records.update(func(tx *txn) error {
 		transfers.delete(tx, t.key())
 		record, _ := instances.get(tx, t.Source[:])
-		// An aggregate also leaves by a merge.
-		if left := committed && (moves || record.Aggregate); !left || record.Stage != held {
+		if !committed || !t.leaves(record) || record.Stage != held {
 			return nil
 		}
 		record.Stage, record.Phase = retired, wire.PhaseMoved
 		tx.save(record)
-		if moves && t.Target.Host.Machine != h.machine {
+		if t.Purpose != wire.Merge && t.Target.Host.Machine != h.machine {
 			capsules.put(tx, refKey(t.Capsule), entry{Name: record.Name, MovedTo: &t.Target.Host, Transfer: t.ID})
 		} else {
 			tx.unlist(t.Capsule)
 		}
 		return nil
 	})
-}
-
-// sender is the source of a transfer, and notes how far it has come.
-type sender struct {
-	*guest
-	accepted, asked bool
-}
-
-func (s *sender) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
-	if op == string(wire.OpDecide) && s.accepted && !s.asked {
-		s.asked = true
-		s.hub.locked(func() { s.deciding++ })
-	}
-	answer, err := woken{s.guest}.Do(ctx, op, body)
-	s.accepted = s.accepted || op == string(wire.OpAccept) && err == nil
-	return answer, err
-}
-
-func (s *sender) decided() {
-	if s.asked {
-		s.hub.locked(func() { s.deciding-- })
-	}
-}
-
-// remoteTarget is a target at another hub. It redials after a broken connection.
-type remoteTarget struct {
-	hub    *Hub
-	target hubapi.Target
-	stream *hosting.Stream
-}
-
-func (r *remoteTarget) Do(ctx context.Context, op string, body []byte) (answer []byte, err error) {
-	ctx, cancel := context.WithTimeout(ctx, askTimeout)
-	defer cancel()
-	if r.stream == nil {
-		dial := func(ctx context.Context, _, address string) (net.Conn, error) {
-			return r.hub.dialGuarded(ctx, address, isPeer)
-		}
-		if r.stream, err = hubapi.OpenTarget(ctx, dial, r.target); err != nil {
-			return nil, err
-		}
-	}
-	answer, err = r.stream.Do(ctx, op, body)
-	if _, refused := errors.AsType[*wire.Error](err); err != nil && !refused {
-		r.close()
-		return nil, wire.Errorf(wire.Unavailable, "lost the connection to the host at %q", r.target.Host.Address)
-	}
-	return answer, err
-}
-
-func (r *remoteTarget) close() {
-	if r.stream != nil {
-		r.stream.Close()
-		r.stream = nil
-	}
 }

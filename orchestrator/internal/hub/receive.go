@@ -177,7 +177,7 @@ func (r receiver) Do(ctx context.Context, op string, body []byte) ([]byte, error
 	if err != nil {
 		return nil, err
 	}
-	if record.Stage == incoming || op != string(wire.OpOffer) {
+	if record.Stage == incoming {
 		g.touch()
 	}
 	if op != string(wire.OpConclude) {

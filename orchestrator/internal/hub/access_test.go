@@ -1,0 +1,111 @@
+package hub
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"io"
+	"testing"
+
+	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/policies"
+	"capsule.example/capsule/runtime/wire"
+)
+
+func TestNobodyManagesAnothersCapsule(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	card := s.install(alice, "card")
+	for _, key := range []ed25519.PrivateKey{bob, stranger} {
+		c := s.as(key)
+		for _, err := range []error{
+			c.Stop(ctx, card.Ref), c.Start(ctx, card.Ref), c.Remove(ctx, card.Ref), errOf(c.Logs(ctx, card.Ref)),
+			c.Configure(ctx, card.Ref, hubapi.Resources{}), c.Snapshot(ctx, card.Ref, io.Discard), errOf(c.Admit(ctx, card.Ref)),
+			errOf(c.Restore(ctx, hubapi.Restore{Capsule: card.Ref}, bytes.NewReader(nil))),
+			errOf(c.Restore(ctx, hubapi.Restore{Capsule: hubapi.Ref{Owner: card.Owner}}, bytes.NewReader(nil))),
+		} {
+			wantError(t, err, wire.Denied, "neither the capsule's owner")
+		}
+		if listed := must(c.List(ctx)); len(listed) > 0 {
+			t.Errorf("another key lists %+v", listed)
+		}
+	}
+	c := s.as(stranger)
+	wantError(t, errOf(c.Describe(ctx, card.Ref)), wire.Denied, "neither")
+	wantError(t, errOf(c.Find(ctx, card.Owner, "none")), wire.Denied, "neither")
+	wantError(t, c.Carry(ctx, hubapi.Carry{Source: card.Ref}), wire.Denied, "neither")
+	wantError(t, errOf(c.PutImage(ctx, []byte("image"))), wire.Denied, "does not let")
+	wantError(t, errOf(c.Create(ctx, hubapi.Create{Purpose: wire.Upgrade, Capsule: card.Ref})), wire.Denied, "does not let")
+
+	// Bob uses her name and even her id, and gets a capsule of his own.
+	his, conclude := s.prepare(bob, hubapi.Create{Name: "card", Capsule: hubapi.Ref{Owner: policies.KeyOf(bob), ID: card.ID}})
+	check(t, conclude())
+	root := s.as(operator)
+	if must(root.Find(ctx, card.Owner, "card")).Instance != card.instance || must(root.Find(ctx, his.Owner, "card")).Instance != his.instance {
+		t.Error("names are not scoped by owner")
+	}
+	wantError(t, errOf(s.as(bob).Create(ctx, hubapi.Create{Purpose: wire.Share, Capsule: card.Ref, Name: "card"})), wire.Invalid, "already has")
+	check(t, root.Remove(ctx, card.Ref))
+	wantError(t, s.call(card, "!"), wire.NotFound, "no such capsule")
+	check(t, s.call(his, "!"))
+}
+
+func TestGuestCannotShowAnothersChain(t *testing.T) {
+	s := newSite(t)
+	card := s.install(alice, "card")
+	// A longer chain than the one at this host would replace it.
+	link := wire.Link{Purpose: wire.Migrate, Capsule: card.ID, Name: "card", Machine: s.fake.machine}
+	chain := *s.guest(card).state.Chain
+	chain.Links = append(chain.Links[:1:1], wire.Sign(s.guest(card).key, link))
+
+	hostile, conclude := s.prepare(bob, hubapi.Create{Measurement: wire.Digest{1}})
+	check(t, s.fake.with(hostile.instance, func(g *fakeGuest) { g.state = wire.GuestState{Phase: wire.PhaseServing, Chain: &chain} }))
+	wantError(t, conclude(), wire.Untrusted, "another guest")
+	if must(s.hub.records.locate(card.Ref)).ID != card.instance {
+		t.Error("the capsule was taken over")
+	}
+}
+
+func TestPermits(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	card, c := s.install(alice, "card"), s.as(stranger)
+	guest, permit := s.guest(card).key, wire.Permit{Holder: policies.KeyOf(stranger), Right: wire.RightRun, Nonce: c.Info().Nonce}
+	wantError(t, c.Permit(ctx, card.Ref, wire.Sign(stranger, permit)), wire.Untrusted, "not signed")
+	wantError(t, s.as(stranger).Permit(ctx, card.Ref, wire.Sign(guest, permit)), wire.Untrusted, "another key or connection")
+	check(t, c.Permit(ctx, card.Ref, wire.Sign(guest, permit)))
+	check(t, c.Stop(ctx, card.Ref))
+	wantError(t, c.Snapshot(ctx, card.Ref, io.Discard), wire.Denied, "neither")
+	wantError(t, c.Remove(ctx, card.Ref), wire.Denied, "neither")
+}
+
+func TestQuotas(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	first, c := s.install(bob, "first"), s.as(bob)
+	must(c.Create(ctx, hubapi.Create{Purpose: wire.Install}))
+	wantError(t, errOf(c.Create(ctx, hubapi.Create{Purpose: wire.Install})), wire.Limit, "quota of 2")
+	wantError(t, c.Configure(ctx, first.Ref, hubapi.Resources{MemoryMiB: 65}), wire.Limit, "up to 64 MiB")
+	wantError(t, c.Configure(ctx, first.Ref, hubapi.Resources{Egress: []string{"no port"}}), wire.Invalid, "HOST:PORT")
+	check(t, c.Remove(ctx, first.Ref))
+	s.install(bob, "second")
+	for i := range maxImagesPerKey {
+		must(c.PutImage(ctx, []byte{byte(i)}))
+	}
+	wantError(t, errOf(c.PutImage(ctx, []byte("one more"))), wire.Limit, "images")
+}
+
+func TestTicketReachesOnlyItsTransfer(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	target := must(s.as(alice).Create(ctx, hubapi.Create{Purpose: wire.Migrate}))
+	peer := must(hubapi.OpenTarget(ctx, nil, target))
+	defer peer.Close()
+	wantError(t, errOf(wire.OpDecide.Do(ctx, peer, wire.Decide{})), wire.Denied, "does not allow")
+	wantError(t, errOf(wire.OpOffer.Do(ctx, peer, wire.Hello{Purpose: wire.Install})), wire.Invalid, "not made for")
+	target.Ticket = wire.NewID()
+	wantError(t, errOf(hubapi.OpenTarget(ctx, nil, target)), wire.NotFound, "no instance")
+}
+
+func TestHubNeedsItsMachinesWord(t *testing.T) {
+	s := newSite(t, func(s *site) { s.config.Key = newKey() })
+	wantError(t, errOf(hubapi.Connect(t.Context(), nil, s.address, &s.fake.machine, alice)), wire.Untrusted, "lacks the key")
+	s.config.Certificate = wire.Sign(s.config.Key, hubapi.HubCertificate{Machine: s.fake.machine, Hub: policies.KeyOf(s.config.Key)})
+	s.restart()
+	wantError(t, errOf(hubapi.Connect(t.Context(), nil, s.address, &s.fake.machine, alice)), wire.Untrusted, "not signed")
+}
