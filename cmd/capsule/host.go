@@ -25,7 +25,7 @@ func settingFlags() []cli.Flag {
 	}
 	return []cli.Flag{
 		textFlag("listen", "listen on `HOST:PORT` (default: a free loopback port)"),
-		textFlag("driver", "run guests with `DRIVER`: libvirt"),
+		textFlag("driver", "run guests with `DRIVER`: libvirt, or process for no hypervisor"),
 		textFlag("libvirt", "use the libvirtd at `URI`, or a \"private\" one"),
 		textFlag("metrics", "serve /metrics and /healthz on `HOST:PORT`, or \"off\""),
 		textFlag("hub-user", "as root, run the hub as `USER`"),

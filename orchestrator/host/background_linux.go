@@ -258,7 +258,7 @@ func Check(homeDir, name string) (findings []Finding) {
 	if err != nil {
 		findings = append(findings, Finding{Problem: wire.AsError(err), Required: true})
 	}
-	for _, finding := range launcher.Check(launcher.Config{LibvirtURI: settings.LibvirtURI}) {
+	for _, finding := range launcher.Check(launcher.Config{LibvirtURI: settings.LibvirtURI, Processes: settings.Driver == processDriver}) {
 		findings = append(findings, Finding(finding))
 	}
 	if os.Geteuid() != 0 {

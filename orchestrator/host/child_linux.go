@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"syscall"
 
+	"capsule.example/capsule/orchestrator/internal/sandbox"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -37,6 +38,7 @@ const maxMessage = 1 << 20
 // a launcher or a hub that a host started, RunChild runs it and reports true,
 // and the caller must then return at once. If it fails, RunChild exits with 1.
 func RunChild() bool {
+	sandbox.RunChild()
 	run, known := map[string]func(context.Context, net.Conn) error{roleLauncher: runDetached, roleHub: runHub}[os.Getenv(roleVariable)]
 	if !known {
 		return false

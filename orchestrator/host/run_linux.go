@@ -205,6 +205,7 @@ func (s *site) launcherConfig() launcher.Config {
 	return launcher.Config{
 		Dir: s.path(launcherDir), RuntimeDir: s.runtimeDir, MachineKey: s.machine, Operators: s.operators,
 		LibvirtURI: s.settings.LibvirtURI, HubSocket: filepath.Join(s.runtimeDir, hubSocket), Logger: s.log,
+		Processes: s.settings.Driver == processDriver,
 	}
 }
 

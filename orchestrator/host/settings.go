@@ -18,7 +18,7 @@ type Settings struct {
 	Listen string `json:"listen,omitempty"`
 	// Metrics is the HOST:PORT of /metrics and /healthz, or "off".
 	Metrics string `json:"metrics,omitempty"`
-	// Driver is "libvirt".
+	// Driver is "libvirt", the default, or "process".
 	Driver string `json:"driver,omitempty"`
 	// LibvirtURI names an existing libvirtd, or is "private" for the default.
 	LibvirtURI string `json:"libvirt_uri,omitempty"`
@@ -32,6 +32,8 @@ type Settings struct {
 	Installers []Installer `json:"installers"`
 	Limits     Limits      `json:"limits"`
 }
+
+const processDriver = "process"
 
 // Installer is a key that may install.
 type Installer struct {
@@ -110,8 +112,8 @@ func (f folder) merged(given Settings) (Settings, error) {
 
 func (s Settings) check() error {
 	const largest = 1 << 30
-	if s.Driver != "" {
-		return wire.Errorf(wire.Invalid, "this release has no driver %q", s.Driver).WithHint("use libvirt")
+	if s.Driver != "" && s.Driver != processDriver {
+		return wire.Errorf(wire.Invalid, "this release has no driver %q", s.Driver).WithHint("use libvirt or process")
 	}
 	for _, address := range []string{s.Listen, s.Metrics} {
 		_, port, _ := net.SplitHostPort(address)

@@ -18,8 +18,11 @@ type Finding struct {
 }
 
 // Check lists what this machine lacks for a launcher with the LibvirtURI and
-// GuestUser of config. It starts nothing.
+// GuestUser of config. It starts no guest.
 func Check(config Config) (findings []Finding) {
+	if config.Processes {
+		return checkProcesses(config)
+	}
 	lacks := hypervisor.CheckLibvirt(config.LibvirtURI, config.GuestUser)
 	if _, err := swtpmProgram.Find(); err != nil {
 		lacks = append(lacks, err)

@@ -27,6 +27,9 @@ type Config struct {
 	// MachineKey certifies each vTPM, and names the Operators in the certificate.
 	MachineKey ed25519.PrivateKey
 	Operators  []wire.Key
+	// Processes runs guests as sandboxed processes, with no hypervisor. The
+	// program must then call sandbox.RunChild first thing in main.
+	Processes bool
 	// LibvirtURI names an existing libvirtd. Empty means a private one.
 	LibvirtURI string
 	// GuestUser runs the private libvirtd when the launcher is root; see
@@ -129,6 +132,9 @@ func (l *Launcher) open(ctx context.Context) error {
 	if err := claimRuntimeDir(l.config.RuntimeDir); err != nil {
 		l.config.RuntimeDir = "" // not ours to remove
 		return err
+	}
+	if l.config.Processes {
+		return l.openProcesses()
 	}
 	driver, err := hypervisor.OpenLibvirt(ctx, hypervisor.Config{
 		URI:        l.config.LibvirtURI,

@@ -13,7 +13,7 @@ import (
 
 var open = sync.OnceValues(func() (Transport, error) {
 	if !kernel.Booted() {
-		return nil, ErrNotBooted
+		return openProcess()
 	}
 	transport, err := openVsock()
 	tuneCollector()
@@ -76,7 +76,7 @@ func halt(cause string) {
 
 func memory() (used, total uint64) {
 	if !kernel.Booted() {
-		return 0, 0
+		return 0, processMemory
 	}
 	return kernel.Memory()
 }

@@ -1,8 +1,8 @@
 // Package platform is what the base layer knows of the machine under it: byte
 // streams to the host, a console for the operator, and a way to stop.
 //
-// Importing it links the kernel. The program still runs as an ordinary
-// process, where Open fails and the console is standard error.
+// Importing it links the kernel. The program still runs as a process: under
+// the process driver, or by hand, where Open fails and the console is standard error.
 package platform
 
 import (
@@ -19,7 +19,7 @@ type Transport interface {
 	Dial(port uint32) (net.Conn, error)
 }
 
-// ErrNotBooted is Open's error in a program that was started as a process.
+// ErrNotBooted is Open's error in a program that was started by hand.
 var ErrNotBooted = errors.New("this program is a capsule image and must be booted as a guest")
 
 // Open starts the transport, and fits Go's memory limit and garbage collector
@@ -35,5 +35,5 @@ func Log(line string) { log(line) }
 func Halt(cause string) { halt(cause) }
 
 // Memory returns the bytes of guest RAM in use and in all, as the kernel counts
-// them. Both are zero in a process.
+// them. A process knows only how much it may have.
 func Memory() (used, total uint64) { return memory() }

@@ -2,7 +2,13 @@ package platform
 
 import "os"
 
-func logInProcess(line string) { os.Stderr.WriteString(line + "\n") }
+// Under the process driver, Open changes these.
+var (
+	processConsole = os.Stderr
+	processMemory  uint64
+)
+
+func logInProcess(line string) { processConsole.WriteString(line + "\n") }
 
 func haltProcess(cause string) {
 	logInProcess("capsule: halted: " + cause)
