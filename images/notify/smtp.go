@@ -2,7 +2,6 @@ package notify
 
 import (
 	"bufio"
-	"crypto/tls"
 	"encoding/base64"
 	"errors"
 	"io"
@@ -56,10 +55,6 @@ func open(c *layer.Call, to server) (*session, error) {
 		s.expect("the connection", ready)
 		return s, s.err
 	}
-	config, err := c.TLSConfig(to.Address, to.CA)
-	if err != nil {
-		return nil, err
-	}
 	conn, err := c.Dial(to.Address)
 	if err != nil {
 		return nil, err
@@ -71,9 +66,9 @@ func open(c *layer.Call, to server) (*session, error) {
 	if plain.err != nil {
 		return nil, plain.err
 	}
-	secure := tls.Client(conn, config)
-	if secure.Handshake() != nil {
-		return nil, layer.Refused("TLS with the mail server failed, or its certificate is not from the owner's CA; nothing was sent")
+	secure, err := c.StartTLS(conn, to.Address, to.CA)
+	if err != nil {
+		return nil, err
 	}
 	// A new session drops whatever the host put after the reply to STARTTLS.
 	return newSession(secure), nil

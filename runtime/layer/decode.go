@@ -2,6 +2,7 @@ package layer
 
 import (
 	"bytes"
+	"encoding"
 	"encoding/json"
 	"errors"
 	"maps"
@@ -26,7 +27,9 @@ var expectations = map[wire.Type]string{
 
 func decodeArgs[A any](method string, params fields, texts map[string]string) (*A, error) {
 	return decodeStruct[A](method, "parameter", params, texts, func(f field, into reflect.Value, text string) error {
-		switch {
+		switch reader, readsText := into.Addr().Interface().(encoding.TextUnmarshaler); {
+		case readsText && f.Type == wire.TypeList:
+			return reader.UnmarshalText([]byte(text))
 		case into.Type() == reflect.TypeFor[string]():
 			into.SetString(text)
 			return nil

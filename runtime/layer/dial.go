@@ -16,7 +16,7 @@ import (
 // checks the server against the PEM certificates in ca; a guest has no others.
 // Connections time out 30 seconds into the call, and end with it.
 func (c *Call) DialTLS(address, ca string) (net.Conn, error) {
-	config, err := c.TLSConfig(address, ca)
+	config, err := c.tlsConfig(address, ca)
 	if err != nil {
 		return nil, err
 	}
@@ -24,6 +24,26 @@ func (c *Call) DialTLS(address, ca string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	return c.secure(plain, address, config)
+}
+
+// StartTLS starts TLS on a connection from [Call.Dial], and checks the server as
+// DialTLS does. What was written to conn must only have asked for TLS: it no
+// longer counts as a request, so a failure here refunds the budget.
+func (c *Call) StartTLS(conn net.Conn, address, ca string) (net.Conn, error) {
+	plain, ours := conn.(*watchedConn)
+	if !ours || plain.secure {
+		return nil, program.Faultf(wire.Failed, "StartTLS needs a connection from Dial")
+	}
+	c.env.Sent.Add(-plain.writes.Swap(0))
+	config, err := c.tlsConfig(address, ca)
+	if err != nil {
+		return nil, err
+	}
+	return c.secure(plain.Conn, address, config)
+}
+
+func (c *Call) secure(plain net.Conn, address string, config *tls.Config) (net.Conn, error) {
 	conn := tls.Client(plain, config)
 	if err := conn.Handshake(); err != nil {
 		if _, distrusted := errors.AsType[*tls.CertificateVerificationError](err); distrusted {
@@ -31,21 +51,20 @@ func (c *Call) DialTLS(address, ca string) (net.Conn, error) {
 		}
 		return nil, program.Faultf(wire.Failed, "the TLS handshake with %s failed; nothing was sent", address)
 	}
-	return &watchedConn{conn, &c.env.Sent}, nil
+	return &watchedConn{Conn: conn, secure: true, sent: &c.env.Sent}, nil
 }
 
-// Dial is DialTLS without TLS, for protocols that start it later. The host reads
-// and can forge every byte, and the first one written counts as a request.
+// Dial is DialTLS without TLS, for protocols that use [Call.StartTLS]. The host
+// reads and can forge every byte, and the first one written counts as a request.
 func (c *Call) Dial(address string) (net.Conn, error) {
 	conn, err := c.env.Connect(address)
 	if err != nil {
 		return nil, err
 	}
-	return &watchedConn{conn, &c.env.Sent}, nil
+	return &watchedConn{Conn: conn, sent: &c.env.Sent}, nil
 }
 
-// TLSConfig returns what DialTLS would use for address and ca.
-func (c *Call) TLSConfig(address, ca string) (*tls.Config, error) {
+func (c *Call) tlsConfig(address, ca string) (*tls.Config, error) {
 	host, _, err := net.SplitHostPort(address)
 	roots := x509.NewCertPool()
 	if err != nil || !roots.AppendCertsFromPEM([]byte(ca)) {
@@ -62,10 +81,14 @@ func (c *Call) TLSConfig(address, ca string) (*tls.Config, error) {
 // watchedConn notes that a request may have left the guest.
 type watchedConn struct {
 	net.Conn
-	sent *atomic.Bool
+	secure bool
+	// writes is this connection's part of sent.
+	writes atomic.Int64
+	sent   *atomic.Int64
 }
 
 func (w *watchedConn) Write(data []byte) (int, error) {
-	w.sent.Store(true)
+	w.sent.Add(1)
+	w.writes.Add(1)
 	return w.Conn.Write(data)
 }

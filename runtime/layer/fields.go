@@ -58,6 +58,9 @@ func typeOf(t reflect.Type) wire.Type {
 	case t == reflect.TypeFor[Number]():
 		return wire.TypeNumber
 	case pointer.Implements(reflect.TypeFor[encoding.TextUnmarshaler]()):
+		if t.Kind() == reflect.Slice && t.Elem().Kind() == reflect.Struct {
+			return wire.TypeList
+		}
 		return wire.TypeString
 	case pointer.Implements(reflect.TypeFor[json.Unmarshaler]()):
 		return wire.TypeJSON

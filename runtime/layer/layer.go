@@ -15,7 +15,8 @@
 // and proofs. A policy sees arguments in the order of their fields, and exact
 // decimals are [Number]. If Data or an argument struct has a method
 // Validate() error, it runs first and may tidy the value; its text goes to
-// whoever sent the value.
+// whoever sent the value. A slice of structs with a method UnmarshalText is a
+// list that gets an argument as it was sent, be it JSON or not.
 package layer
 
 import (

@@ -42,8 +42,8 @@ type Env struct {
 	History  func(wire.Cursor) (wire.JournalPage, error)
 	Dial     func(address string) (net.Conn, error)
 
-	// Sent is set once a byte of a request may have left the guest.
-	Sent atomic.Bool
+	// Sent counts the writes by which a request may have left the guest.
+	Sent atomic.Int64
 
 	changes map[place][]byte
 
@@ -136,14 +136,14 @@ func (e *Env) Verdict(err error) *wire.Error {
 		return nil
 	}
 	if fault, meant := errors.AsType[*Fault](err); meant {
-		if _, refused := errors.AsType[*Refusal](err); refused || !e.Sent.Load() {
+		if _, refused := errors.AsType[*Refusal](err); refused || e.Sent.Load() == 0 {
 			return fault.Err
 		}
 		return wire.Errorf(wire.Unknown, "%s", fault.Err.Message)
 	}
 	// Any other error's text may hold the secret.
 	switch {
-	case e.Sent.Load():
+	case e.Sent.Load() > 0:
 		return wire.Errorf(wire.Unknown, "the request was sent, but no clear answer came back")
 	case errors.Is(err, ErrPanic):
 		return wire.Errorf(wire.Failed, "the method panicked, and changed nothing")

@@ -31,12 +31,16 @@ type Capsule struct {
 	Inbox []byte
 	// Dial serves a proxy method's connections, which fail without it.
 	Dial func(address string) (net.Conn, error)
+	// History serves a query's Call.History, which fails without it.
+	History func(wire.Cursor) (wire.JournalPage, error)
 
 	t       testing.TB
 	program *program.Program
 	loaded  *program.Loaded
 	tables  tables
+	data    []byte
 	written []wire.Row
+	read    int
 }
 
 // New installs l with data, a JSON object.
@@ -54,7 +58,7 @@ func (c *Capsule) SetData(data string) {
 	if err != nil {
 		c.t.Fatalf("the layer refuses the data: %v", err)
 	}
-	c.loaded = loaded
+	c.loaded, c.data = loaded, []byte(data)
 	if loaded.Setup != nil {
 		env := c.env(true)
 		if err := loaded.Setup(env); err != nil {
@@ -77,12 +81,18 @@ func (c *Capsule) Call(name string, args Args) (string, error) {
 	if method.OwnerOnly && env.Caller != env.Owner {
 		return "", wire.Errorf(wire.Denied, "only the owner may call %s", name)
 	}
-	if method.Kind == wire.KindProxy {
+	switch method.Kind {
+	case wire.KindProxy:
 		env.Tables, env.Dial = nil, c.Dial
+	case wire.KindQuery:
+		env.History = c.History
 	}
 	bound, err := bind(args)
 	if err != nil {
 		return "", err
+	}
+	if method.NeedsBudget && env.Caller != env.Owner && !c.Budgeted {
+		return "", wire.Errorf(wire.Denied, "%s may be allowed only with a budget", name)
 	}
 	result, err := bound.Run(env)
 	if err != nil {
@@ -108,6 +118,12 @@ func Result[R any](c *Capsule, name string, args Args) (result R) {
 // Written returns the rows that the last successful call changed, and their size.
 func (c *Capsule) Written() (rows, bytes int) { return len(c.written), len(wire.Encode(c.written)) }
 
+// Read returns the size of the rows that the last call read.
+func (c *Capsule) Read() (bytes int) { return c.read }
+
+// Stored returns the data and all rows, to be measured or searched.
+func (c *Capsule) Stored() []byte { return slices.Concat(c.data, wire.Encode(c.tables)) }
+
 // Share returns the copy that a filtered share would make.
 func (c *Capsule) Share(filter string) (*Capsule, error) {
 	c.t.Helper()
@@ -119,7 +135,7 @@ func (c *Capsule) Share(filter string) (*Capsule, error) {
 	if err != nil {
 		return nil, env.Verdict(err)
 	}
-	share := &Capsule{t: c.t, program: c.program, tables: tables{}}
+	share := &Capsule{t: c.t, program: c.program, tables: tables{}, data: data}
 	for name, table := range c.tables {
 		share.tables[name] = maps.Clone(table)
 	}
@@ -147,7 +163,10 @@ func Release(members ...*Capsule) (string, error) {
 		total = part
 	}
 	result, err := members[0].program.Release(total, len(members))
-	return string(result), err
+	if err != nil {
+		return "", new(program.Env).Verdict(err)
+	}
+	return string(result), nil
 }
 
 func (c *Capsule) env(writable bool) *program.Env {
@@ -155,7 +174,8 @@ func (c *Capsule) env(writable bool) *program.Env {
 	if now.IsZero() {
 		now = time.Now()
 	}
-	return &program.Env{Caller: c.Caller, Now: now, Budgeted: c.Budgeted, Inbox: c.Inbox, Tables: c.tables, Writable: writable}
+	c.read = 0
+	return &program.Env{Caller: c.Caller, Now: now, Budgeted: c.Budgeted, Inbox: c.Inbox, Tables: metered{c.tables, &c.read}, Writable: writable}
 }
 
 func (c *Capsule) commit(env *program.Env) {
@@ -172,5 +192,21 @@ func (c *Capsule) commit(env *program.Env) {
 
 type tables map[string]map[string][]byte
 
-func (t tables) Get(table, key string) []byte { return t[table][key] }
-func (t tables) Keys(table string) []string   { return slices.Collect(maps.Keys(t[table])) }
+// metered counts the bytes that are read from tables.
+type metered struct {
+	tables tables
+	read   *int
+}
+
+func (m metered) Get(table, key string) []byte {
+	*m.read += len(key) + len(m.tables[table][key])
+	return m.tables[table][key]
+}
+
+func (m metered) Keys(table string) []string {
+	keys := slices.Collect(maps.Keys(m.tables[table]))
+	for _, key := range keys {
+		*m.read += len(key)
+	}
+	return keys
+}
