@@ -64,7 +64,7 @@ func newApp(c *commands) *cli.App {
 		{"1. Declarations", c.declarationCommands()},
 		{"2. Calls", c.callCommands()},
 		{"3. Capsules", c.capsuleCommands()},
-		{"4. State", c.stateCommands()},
+		{"4. State", append(c.stateCommands(), c.historyCommand())},
 		{"5. Keys and policy", append(c.keyCommands(), c.policyCommands()...)},
 		{"6. Images", c.imageCommands()},
 		{"7. This machine", c.hostCommands()},
