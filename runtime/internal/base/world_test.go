@@ -120,6 +120,8 @@ type node struct {
 	layer        layer.Layer
 	tpm          *vtpmtest.TPM
 	disk, staged disk
+	// sealingKey, if set, stands in for the vTPM's own.
+	sealingKey *wire.Digest
 	// past is every state that disk has been in.
 	past []disk
 	// writes and anchors count steps, and written their bytes.
@@ -188,6 +190,13 @@ func (b *boot) step(at point, do func(fault) error) error {
 	return err
 }
 
+func (b *boot) SealingKey() ([32]byte, error) {
+	if key := b.node.sealingKey; key != nil {
+		return *key, nil
+	}
+	return b.TPM.SealingKey()
+}
+
 func (b *boot) ReadAnchor() ([]byte, error) {
 	if b.dead {
 		return nil, errDead
@@ -239,7 +248,9 @@ func (b *boot) hub() wire.Peer {
 	})
 	wire.OpKeep.Handle(hub, func(_ context.Context, keep []wire.ID) (wire.None, error) {
 		return wire.None{}, b.step(atWrite, func(fault) error {
-			n.change(func(d disk) { maps.DeleteFunc(d, func(id wire.ID, _ []byte) bool { return !slices.Contains(keep, id) }) })
+			n.change(func(d disk) {
+				maps.DeleteFunc(d, func(id wire.ID, _ []byte) bool { return !slices.Contains(keep, id) })
+			})
 			return nil
 		})
 	})
