@@ -217,9 +217,9 @@ func TestSnapshots(t *testing.T) {
 	// The other capsule's newest state is lost for good, so its owner rewinds.
 	check(t, w.restore(at, other, foreign))
 	check(t, w.call(at, other))
-	check(t, Stop(ctx, w.home, ""))
+	check(t, errors.Join(alice.Stop(ctx, ref), alice.Stop(ctx, other)))
 	check(t, os.RemoveAll(w.path(at, hubDir)))
-	at = must(Ensure(ctx, w.home, ""))
+	eventually(t, "the hub starts afresh", func() bool { return must(Lookup(w.home, "")).HubPID != at.HubPID })
 	alice = w.connect(at, w.alice)
 	staged := must(alice.Restore(ctx, hubapi.Restore{Capsule: other, KeepStale: true}, bytes.NewReader(foreign)))
 	check(t, errOf(ask(w, at, other, w.alice, wire.OpRewind, wire.Rewind{Head: staged.Head, Declaration: &settings.Declaration})))

@@ -53,8 +53,15 @@ func runHub(ctx context.Context, line net.Conn) error {
 	if err != nil {
 		return err
 	}
-	<-ctx.Done()
-	return h.Close()
+	// A hub whose folder was wiped would go on writing to nowhere. The next gets a new one.
+	for ticks := time.Tick(time.Second); !h.Wiped(); {
+		select {
+		case <-ticks:
+		case <-ctx.Done():
+			return h.Close()
+		}
+	}
+	return errors.Join(errors.New("the hub's records were deleted"), h.Close())
 }
 
 // openHub calls report before it serves, since serving uses the line too.

@@ -15,6 +15,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -133,6 +134,12 @@ func (h *Hub) Close() error {
 		g.hangUp()
 	}
 	return h.records.db.Close()
+}
+
+// Wiped reports whether the records have been deleted from under the hub.
+func (h *Hub) Wiped() bool {
+	_, err := h.config.Dir.Stat(recordsFile)
+	return errors.Is(err, fs.ErrNotExist)
 }
 
 // spawn runs task unless the hub is closing, and makes Close wait for it.
