@@ -55,7 +55,7 @@ func (c *commands) hostCommands() []*cli.Command {
 				{Name: "add", Usage: "name someone else's host", ArgsUsage: "NAME ADDRESS KEY", Description: "KEY is its machine key, or a file that holds it.", Action: c.addHost},
 			},
 		},
-		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor},
+		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor, Flags: []cli.Flag{textFlag("driver", "check for `DRIVER`: libvirt or process")}},
 	}
 }
 
@@ -201,7 +201,7 @@ type finding struct {
 
 func (c *commands) doctor(ctx *cli.Context) error {
 	findings := []finding{}
-	for _, found := range host.Check(string(c.Home), hostName(ctx)) {
+	for _, found := range host.Check(string(c.Home), hostName(ctx), host.Settings{Driver: ctx.String("driver")}) {
 		findings = append(findings, finding{found.Problem, found.Required})
 	}
 	if _, err := exec.LookPath("go"); err != nil {

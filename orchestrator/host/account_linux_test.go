@@ -45,7 +45,7 @@ func runProbe() bool {
 func TestHubIsKeptApart(t *testing.T) {
 	w := newWorld(t)
 	if os.Geteuid() != 0 {
-		if !slices.ContainsFunc(Check(w.home, ""), func(f Finding) bool { return strings.Contains(f.Problem.Message, "not kept apart") }) {
+		if !slices.ContainsFunc(Check(w.home, "", Settings{}), func(f Finding) bool { return strings.Contains(f.Problem.Message, "not kept apart") }) {
 			t.Error("Check does not say what one ordinary user gives up")
 		}
 		return

@@ -246,11 +246,11 @@ func (f folder) clearUp(ctx context.Context) error {
 }
 
 // Check lists what this machine lacks for a host, or gives up. It starts nothing.
-func Check(homeDir, name string) (findings []Finding) {
+func Check(homeDir, name string, given Settings) (findings []Finding) {
 	f, err := folderOf(homeDir, name)
 	var settings Settings
 	if err == nil {
-		settings, err = f.merged(Settings{})
+		settings, err = f.merged(given)
 	}
 	if err == nil {
 		_, err = f.hubAccount(settings.HubUser)

@@ -23,6 +23,6 @@ func Start(context.Context, Config) (Status, error) { return Status{}, errNotLin
 func Stop(ctx context.Context, homeDir, name string) error { return errNotLinux }
 
 // Check says that a host runs only on Linux.
-func Check(homeDir, name string) []Finding { return []Finding{{Problem: errNotLinux}} }
+func Check(homeDir, name string, given Settings) []Finding { return []Finding{{Problem: errNotLinux}} }
 
 func (running) alive() bool { return false }
