@@ -70,6 +70,13 @@ func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, err
 		return records.Record{}, err
 	}
 	defer source.Close()
+	if err := source.Vouch(ctx, refOf(t.source), hello.Transfer); err != nil {
+		return records.Record{}, err
+	}
+	// A host knows a holder of the right to move only by the transfer that it began.
+	if err := source.Vouch(ctx, refOf(t.source), hello.Transfer); err != nil {
+		return records.Record{}, err
+	}
 	target, err := o.prepareTarget(ctx, t, source, g.Identity())
 	if err != nil {
 		return records.Record{}, err
@@ -135,7 +142,7 @@ func (o *Orchestrator) prepareTarget(ctx context.Context, t transfer, source *hu
 		}
 	}
 	o.Progress(t.source.String(), "booting the target")
-	return target.Create(ctx, create)
+	return o.create(ctx, target, source, create)
 }
 
 // confirm has a capsule prove that it serves on the machine in its record. The
