@@ -132,7 +132,8 @@ func TestTheVectorHasNoiseOfScaleTwoOverEpsilon(t *testing.T) {
 	squares := 0.0
 	for range trials {
 		got := layertest.Result[vector](c, "GetInterestVector", nil).Interests
-		squares += math.Pow((got["a"]-got["b"])*2*visits, 2)
+		difference := (got["a"] - got["b"]) * 2 * visits
+		squares += difference * difference
 	}
 	if measured := math.Sqrt(squares / trials / 4); measured < 0.85*scale || measured > 1.15*scale {
 		t.Errorf("the scale is %.2f visits, want %v", measured, scale)

@@ -31,7 +31,8 @@ func TestDiscreteLaplaceDistribution(t *testing.T) {
 				if bin < reach {
 					p -= atLeast(from + width)
 				}
-				chiSquared += math.Pow(count-p*samples, 2) / (p * samples)
+				excess := count - p*samples
+				chiSquared += excess * excess / (p * samples)
 			}
 		}
 		// With 17 degrees of freedom, 40.8 is passed one time in a thousand.

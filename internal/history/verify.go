@@ -83,7 +83,7 @@ func apply(document *text, call wire.Authorship) bool {
 	switch call.Method {
 	case "Insert":
 		return document.replace(number("position"), 0, []rune(call.Args["text"]))
-	case "Delete":
+	case "Delete": //nolint:usestdlibvars // It is the document's method, not HTTP's.
 		return document.replace(number("position"), number("count"), nil)
 	}
 	return false

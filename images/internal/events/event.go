@@ -73,7 +73,9 @@ func (r record) event() (e Event, err error) {
 	if max(len(e.Site), len(e.Category), len(e.Ad)) > MaxName || strings.ContainsFunc(e.Site+e.Category+e.Ad, unicode.IsControl) {
 		return e, fmt.Errorf("a site, a category and an ad take at most %d bytes each, on one line", MaxName)
 	}
-	if e.Count, err = strconv.ParseInt(strings.TrimSuffix(cmp.Or(r["count"], "1"), ".0"), 10, 64); err != nil || e.Count < 0 || e.Count > maxCount {
+	// A spreadsheet may write 60 as 6.0E+01, but 1.000 could be one or a thousand.
+	count, err := strconv.ParseFloat(cmp.Or(r["count"], "1"), 64)
+	if e.Count = int64(count); err != nil || float64(e.Count) != count || count < 0 || count > maxCount || strings.HasSuffix(r["count"], ".000") {
 		return e, fmt.Errorf("the count must be a whole number from 0 to %d, in digits alone", maxCount)
 	}
 	switch strings.ToLower(r["clicked"]) {

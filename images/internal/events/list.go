@@ -32,7 +32,7 @@ func (l *List) UnmarshalText(text []byte) error {
 	*l, text = nil, bytes.TrimPrefix(text, []byte("\ufeff"))
 	switch start := bytes.TrimSpace(text); {
 	case len(start) == 0:
-		return nil
+		return layer.Invalid("it is empty; for no entries, give []")
 	case start[0] == '[' || start[0] == '{':
 		return l.readJSON(start)
 	}

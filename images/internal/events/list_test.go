@@ -13,7 +13,7 @@ var sameVisit = []string{
 	"\ufeffMy history\r\n\r\n Visit Time ; URL ;Title;Notes\r\n2026-01-05 08:30:00 +01:00; https://me@RUN.example/a?b ;Run far;x\r\n;;;\r\n",
 	"sep=;\nDate;Time;Domain;Keywords;\n2026/1/5;7:30 AM;run.example;run,far;\n",
 	"timestamp\turl\tcategory\ttitle\r1767598200000\trun.example/x\t\trun far",
-	`[{"time": "2026-01-05T07:30:00.25Z", "site": "run.example", "keywords": ["run", "far"], "category": null, "count": 1}]`,
+	`[{"time": "2026-01-05T07:30:00.25Z", "site": "run.example", "keywords": ["run", "far"], "category": null, "count": 1.0e0}]`,
 	`{"Browser History": [{"time_usec": 1767598200000000, "url": "http://run.example", "title": "Run far", "client": {}}]}`,
 	`{"lastVisitTime": 1767598200000.125, "url": "http://run.example#top", "title": "Run far"}` + "\n",
 }
@@ -37,6 +37,8 @@ func TestRefusalsNameThePlaceAndNoValue(t *testing.T) {
 		"time,site\n46027,secret\n":                    "line 2: the time",
 		"time,site\n13412345678901234,secret\n":        "line 2: the time",
 		"site,count\nsecret,1.234\n":                   "line 2: the count",
+		"site,count\nsecret,1.000\n":                   "line 2: the count",
+		" \n":                                          "empty",
 		"site,count\nsecret,-1\n":                      "line 2: the count",
 		"site,title\na,secret,secret\n":                "line 2: it has more values",
 		"site,title\na,\"secret\nb,c\n":                "line 2: a quote",
