@@ -106,7 +106,7 @@ func (o *Orchestrator) install(ctx context.Context, c *Change, l *lockfile) erro
 	}
 	o.Progress(c.String(), "booting on "+c.Host)
 	record := records.Record{Owner: c.capsule.OwnerKey, OwnerName: c.Owner, Name: c.Name, ID: installer.Capsule, Address: location.Address, Machine: location.Machine}
-	target, err := control.Create(ctx, hubapi.Create{
+	target, err := o.create(ctx, control, nil, hubapi.Create{
 		Purpose: wire.Install, Capsule: refOf(record), Name: c.Name, Measurement: c.Measurement, Resources: resourcesOf(c.capsule),
 	})
 	if err != nil {

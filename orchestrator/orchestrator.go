@@ -26,6 +26,9 @@ type Orchestrator struct {
 	// Progress is told of each step, by the name of what it concerns.
 	Progress func(subject, step string)
 
+	// pulled gives the cached file of each OCI reference that was resolved.
+	pulled sync.Map
+
 	mu sync.Mutex
 	// unlocked keeps a passphrase from being asked for twice.
 	unlocked map[string]ed25519.PrivateKey

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"net"
 	"os/exec"
 	"slices"
 	"strconv"
@@ -32,6 +33,7 @@ func settingFlags() []cli.Flag {
 		listFlag("allow-egress", "let capsules dial the non-public addresses in `CIDR`, or \"none\""),
 		listFlag("operator", "let `KEY`, a name or a public key, operate this host, or \"none\""),
 		listFlag("installer", "let `KEY[=QUOTA]` install that many capsules, or \"none\""),
+		listFlag("image-signer", "admit only images signed by `KEY` or another that is listed, or \"none\""),
 		number("memory", "give all running guests at most `MIB` together"),
 		number("guest-memory", "give one guest at most `MIB`"),
 		number("disk", "give one capsule's state at most `MIB`"),
@@ -86,7 +88,8 @@ func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 	if ctx.IsSet("pool") {
 		s.Limits.Pool = new(ctx.Int("pool"))
 	}
-	var errs [3]error
+	var errs [4]error
+	s.ImageSigners, errs[3] = listOf(ctx, "image-signer", c.signerKey)
 	s.AllowEgress, errs[0] = listOf(ctx, "allow-egress", func(text string) (string, error) { return text, nil })
 	s.Operators, errs[1] = listOf(ctx, "operator", c.PublicKey)
 	s.Installers, errs[2] = listOf(ctx, "installer", func(text string) (installer host.Installer, err error) {
@@ -177,6 +180,13 @@ func (c *commands) hostKey(ctx *cli.Context) error {
 
 func (c *commands) addHost(ctx *cli.Context) error {
 	name, source := ctx.Args().First(), ctx.Args().Get(2)
+	if _, _, err := net.SplitHostPort(ctx.Args().Get(1)); err != nil {
+		return usagef(ctx, "%q is not of the form HOST:PORT", ctx.Args().Get(1))
+	}
+	// A home's own host would stand over it, and the default one is made unasked.
+	if _, err := host.Lookup(string(c.Home), name); err == nil || name == host.DefaultName {
+		return wire.Errorf(wire.Invalid, "this home has a host of its own called %s", name).WithHint("choose another name")
+	}
 	key, err := keyring.ParsePublic(source)
 	if err != nil {
 		content, err := readInput(source, keyring.MaxFile)

@@ -5,11 +5,15 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"runtime"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/urfave/cli/v2"
 
 	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/internal/version"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/orchestrator/host"
 	"capsule.example/capsule/runtime/wire"
@@ -30,7 +34,12 @@ func run(args []string) int {
 
 	out := newOutput(os.Stdout, os.Stderr)
 	app := newApp(&commands{output: out})
+	// Wrong usage is reported before any flag is read.
+	out.json = slices.Contains(args, "--json")
 	err := app.RunContext(ctx, flagsFirst(app, args))
+	if err != nil && strings.HasPrefix(err.Error(), "No help topic") {
+		err = wire.Errorf(wire.Invalid, "%v", err).WithHint("see `capsule --help`")
+	}
 	if err != nil && ctx.Err() != nil && wire.CodeOf(err) != wire.Unknown {
 		err = wire.Errorf(wire.Failed, "interrupted").WithHint("run the command again to go on")
 	}
@@ -48,8 +57,7 @@ func newApp(c *commands) *cli.App {
 		Name:                      "capsule",
 		Usage:                     "let a service use a secret without having it",
 		Description:               "State lives under CAPSULE_HOME. Flags may stand before or after the arguments.",
-		Version:                   version(),
-		EnableBashCompletion:      true,
+		Version:                   version.String() + " " + runtime.Version() + " " + runtime.GOOS + "/" + runtime.GOARCH,
 		DisableSliceFlagSeparator: true,
 		Writer:                    c.stdout,
 		ErrWriter:                 c.stderr,
@@ -67,7 +75,7 @@ func newApp(c *commands) *cli.App {
 		{"4. State", append(c.stateCommands(), c.historyCommand())},
 		{"5. Keys and policy", append(c.keyCommands(), c.policyCommands()...)},
 		{"6. Images", c.imageCommands()},
-		{"7. This machine", c.hostCommands()},
+		{"7. This machine", append(c.hostCommands(), c.completionCommands()...)},
 	} {
 		for _, command := range group.commands {
 			command.Category = group.name

@@ -11,14 +11,9 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-const completionFlag = "--generate-bash-completion"
-
 // flagsFirst puts a command's flags between its name and its arguments, which is
 // the only place where the flag package looks.
 func flagsFirst(app *cli.App, args []string) []string {
-	if slices.Contains(args, completionFlag) {
-		return args
-	}
 	path, commands := args[:1:1], app.Commands
 	var flags, arguments []string
 	for i := 1; i < len(args); i++ {

@@ -1,6 +1,9 @@
 package hubapi
 
-import "capsule.example/capsule/runtime/wire"
+import (
+	"capsule.example/capsule/internal/imagesig"
+	"capsule.example/capsule/runtime/wire"
+)
 
 // The operations of a control connection. Control has a method for each.
 const (
@@ -77,6 +80,8 @@ type Create struct {
 	Name        string      `cbor:"3,keyasint"`
 	Measurement wire.Digest `cbor:"4,keyasint"`
 	Resources   Resources   `cbor:"5,keyasint"`
+	// ImageSignatures are for a host that lists signers, and for the hosts after it.
+	ImageSignatures []imagesig.Signature `cbor:"6,keyasint,omitempty"`
 }
 
 // Target is an instance that can receive a transfer.
@@ -147,6 +152,8 @@ type Capsule struct {
 	// DiskBytes is the size of its sealed state.
 	DiskBytes int64      `cbor:"11,keyasint,omitempty" json:"disk_bytes,omitempty"`
 	Pending   []Transfer `cbor:"12,keyasint,omitempty" json:"pending,omitempty"`
+	// ImageSignatures are those that it arrived with.
+	ImageSignatures []imagesig.Signature `cbor:"13,keyasint,omitempty" json:"-"`
 }
 
 // Page is a part of a listing. Next, if set, asks for the page after it.

@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
-	"runtime/debug"
 	"syscall"
 
 	"capsule.example/capsule/orchestrator/internal/sandbox"
@@ -122,11 +121,4 @@ func awaitChild[T any](ctx context.Context, role string, line net.Conn, orders T
 		return ready.Error
 	}
 	return nil
-}
-
-func release() string {
-	if info, ok := debug.ReadBuildInfo(); ok {
-		return info.Main.Version
-	}
-	return ""
 }

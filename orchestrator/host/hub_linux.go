@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/version"
 	"capsule.example/capsule/orchestrator/internal/hub"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
 	"capsule.example/capsule/runtime/hosting"
@@ -30,6 +31,7 @@ type hubOrders struct {
 	Certificate  wire.Signed[hubapi.HubCertificate]
 	Allowed      []netip.Prefix
 	Limits       hub.Limits
+	ImageSigners []wire.Key
 }
 
 // runHub is the hub's process. It ends when its launcher hangs up or dies.
@@ -81,7 +83,7 @@ func openHub(orders hubOrders, launcher wire.Peer, report func(error) error) (*h
 	if err == nil {
 		h, err = hub.Open(hub.Config{
 			Dir: dir, Launcher: control.NewClient(orders.Launcher), Key: orders.Key, Certificate: orders.Certificate,
-			Release: release(), Driver: orders.Driver, Allowed: orders.Allowed, Limits: orders.Limits,
+			Release: version.String(), Driver: orders.Driver, Allowed: orders.Allowed, Limits: orders.Limits, ImageSigners: orders.ImageSigners,
 			Logger: newLogger(os.Stderr, orders.Name, roleHub),
 			Standing: func(ctx context.Context, key wire.Key) (hub.Standing, error) {
 				return opStanding.Do(ctx, launcher, key)

@@ -30,7 +30,9 @@ type Settings struct {
 	Operators []wire.Key `json:"operators"`
 	// Installers may install capsules, as the home's own keys may.
 	Installers []Installer `json:"installers"`
-	Limits     Limits      `json:"limits"`
+	// ImageSigners, unless empty, lists the keys of which one must have signed an image.
+	ImageSigners []wire.Key `json:"image_signers"`
+	Limits       Limits     `json:"limits"`
 }
 
 const processDriver = "process"
@@ -82,14 +84,15 @@ func orText(given, remembered, reset string) string {
 // over fills in from old what s leaves out.
 func (s Settings) over(old Settings) Settings {
 	return Settings{
-		Listen:      cmp.Or(s.Listen, old.Listen),
-		Metrics:     orText(s.Metrics, old.Metrics, "off"),
-		Driver:      orText(s.Driver, old.Driver, "libvirt"),
-		LibvirtURI:  orText(s.LibvirtURI, old.LibvirtURI, "private"),
-		HubUser:     cmp.Or(s.HubUser, old.HubUser),
-		AllowEgress: orList(s.AllowEgress, old.AllowEgress),
-		Operators:   orList(s.Operators, old.Operators),
-		Installers:  orList(s.Installers, old.Installers),
+		Listen:       cmp.Or(s.Listen, old.Listen),
+		Metrics:      orText(s.Metrics, old.Metrics, "off"),
+		Driver:       orText(s.Driver, old.Driver, "libvirt"),
+		LibvirtURI:   orText(s.LibvirtURI, old.LibvirtURI, "private"),
+		HubUser:      cmp.Or(s.HubUser, old.HubUser),
+		AllowEgress:  orList(s.AllowEgress, old.AllowEgress),
+		Operators:    orList(s.Operators, old.Operators),
+		Installers:   orList(s.Installers, old.Installers),
+		ImageSigners: orList(s.ImageSigners, old.ImageSigners),
 		Limits: Limits{
 			MemoryMiB:   cmp.Or(s.Limits.MemoryMiB, old.Limits.MemoryMiB),
 			GuestMiB:    cmp.Or(s.Limits.GuestMiB, old.Limits.GuestMiB),

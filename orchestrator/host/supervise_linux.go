@@ -146,7 +146,7 @@ func (s *site) orders() (hubOrders, error) {
 	}
 	limits := s.settings.Limits
 	return hubOrders{
-		Name: s.name, Driver: s.driver, User: s.hubUser, Metrics: s.metrics != nil, Allowed: allowed,
+		Name: s.name, Driver: s.driver, User: s.hubUser, Metrics: s.metrics != nil, Allowed: allowed, ImageSigners: s.settings.ImageSigners,
 		Launcher: filepath.Join(s.runtimeDir, launcherSocket),
 		Key:      key, Certificate: wire.Sign(s.machine, hubapi.HubCertificate{Machine: policies.KeyOf(s.machine), Hub: policies.KeyOf(key)}),
 		Limits: hub.Limits{

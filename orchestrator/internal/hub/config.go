@@ -46,6 +46,8 @@ type Config struct {
 	// Allowed lists the addresses that may be dialled though they are not public.
 	Allowed []netip.Prefix
 	Limits  Limits
+	// ImageSigners, unless empty, lists the keys of which one must have signed an image.
+	ImageSigners []wire.Key
 
 	// Dial and Resolve default to the system's. Dial only ever gets an IP address.
 	Dial    hubapi.Dialer

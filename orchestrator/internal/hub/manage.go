@@ -24,7 +24,7 @@ func (c *client) list(_ context.Context, after *hubapi.Ref) (page hubapi.Page, e
 				break
 			}
 			capsule := c.hub.summarise(tx, hubapi.Ref{Owner: wire.Key(key), ID: wire.ID(key[len(wire.Key{}):])}, e)
-			capsule.Resources.Egress = nil
+			capsule.Resources.Egress, capsule.ImageSignatures = nil, nil
 			page.Capsules = append(page.Capsules, capsule)
 		}
 		return nil
@@ -39,7 +39,7 @@ func (h *Hub) summarise(tx *txn, ref hubapi.Ref, e entry) hubapi.Capsule {
 	r, _ := instances.get(tx, e.Instance[:])
 	capsule := hubapi.Capsule{
 		Ref: ref, Name: e.Name, Aggregate: r.Aggregate, Measurement: r.Measurement, Instance: r.ID,
-		State: hubapi.Sleeping, Phase: r.Phase, Resources: r.Resources,
+		State: hubapi.Sleeping, Phase: r.Phase, Resources: r.Resources, ImageSignatures: r.ImageSignatures,
 	}
 	h.locked(func() {
 		if g := h.guests[r.ID]; g != nil && g.cause != nil {

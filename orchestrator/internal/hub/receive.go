@@ -19,6 +19,9 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 	if err := h.records.view(func(tx *txn) error { return c.mayCreate(tx, create) }); err != nil {
 		return hubapi.Target{}, err
 	}
+	if err := h.checkSigners(&create); err != nil {
+		return hubapi.Target{}, err
+	}
 	id, spare := h.takeSpare(poolKind{create.Measurement, create.Resources.MemoryMiB})
 	if !spare {
 		var err error
@@ -31,6 +34,7 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 	record := instance{
 		ID: id, Stage: incoming, Measurement: create.Measurement, Resources: create.Resources, Creator: c.key,
 		Ticket: wire.NewID(), Ref: create.Capsule, Name: create.Name, Purpose: create.Purpose, Phase: wire.PhaseBlank,
+		ImageSignatures: create.ImageSignatures,
 	}
 	err := h.records.update(func(tx *txn) error {
 		err := c.mayCreate(tx, create) // again, since others may have taken the quota meanwhile

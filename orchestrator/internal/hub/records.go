@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/imagesig"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -51,6 +52,8 @@ type instance struct {
 
 	Phase   wire.Phase `cbor:"15,keyasint"`
 	Expires int64      `cbor:"16,keyasint,omitempty"`
+
+	ImageSignatures []imagesig.Signature `cbor:"17,keyasint,omitempty"`
 }
 
 // entry is where a capsule is: in an instance here, or at another host.
