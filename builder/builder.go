@@ -91,9 +91,21 @@ func (b *Builder) Rebuild(ctx context.Context, source string) (*Image, error) {
 }
 
 func (b *Builder) build(ctx context.Context, source string, kind sourceKind) (*Image, error) {
+	program, manifest, err := b.compileGuest(ctx, source, kind, guestProgram)
+	if err != nil {
+		return nil, err
+	}
+	file, err := image.Pack(program, manifest)
+	if err != nil {
+		return nil, err
+	}
+	return Inspect(file)
+}
+
+// compileGuest returns p built around the layer of source, and its manifest as JSON.
+func (b *Builder) compileGuest(ctx context.Context, source string, kind sourceKind, p program) (executable, encoded []byte, err error) {
 	var w *workspace
 	var manifest wire.Manifest
-	var err error
 	if kind == builtinSource {
 		w, err = builtinWorkspace(source)
 		manifest = images.Builtin[source].Manifest()
@@ -101,21 +113,14 @@ func (b *Builder) build(ctx context.Context, source string, kind sourceKind) (*I
 		manifest, err = b.describe(ctx, w)
 	}
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	program, err := b.compile(ctx, w, guestProgram)
+	compiled, err := b.compile(ctx, w, p)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	encoded, err := json.Marshal(manifest)
-	if err != nil {
-		return nil, err
-	}
-	file, err := image.Pack(program.content, encoded)
-	if err != nil {
-		return nil, err
-	}
-	return Inspect(file)
+	encoded, err = json.Marshal(manifest)
+	return compiled.content, encoded, err
 }
 
 // Describe returns the manifest of source. Only a folder needs Go for that.

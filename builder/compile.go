@@ -29,11 +29,12 @@ type program struct {
 	main        string
 	system      system
 	linkerFlags string
+	tags        string
 }
 
 var (
-	guestProgram    = program{guestMain, system{"linux", "amd64"}, image.LinkerFlags}
-	describeProgram = program{describeMain, system{runtime.GOOS, runtime.GOARCH}, "-s -w"}
+	guestProgram    = program{guestMain, system{"linux", "amd64"}, image.LinkerFlags, ""}
+	describeProgram = program{describeMain, system{runtime.GOOS, runtime.GOARCH}, "-s -w", ""}
 )
 
 // compile returns p built around the layer of w, from the cache if it is there.
@@ -44,6 +45,9 @@ func (b *Builder) compile(ctx context.Context, w *workspace, p program) (entry, 
 	}
 	files, main := w.withMain(p.main)
 	flags := []string{"-trimpath", "-buildvcs=false", "-pgo=off", "-ldflags", p.linkerFlags}
+	if p.tags != "" {
+		flags = append(flags, "-tags", p.tags)
+	}
 	key := files.digest(slices.Concat(flags, fixedSettings, []string{tools.version, p.system.os, p.system.arch})...)
 	if cached, found := b.cache.find(key); found {
 		return cached, nil

@@ -2,7 +2,8 @@
 // reads images without booting them.
 //
 // An image is one ELF file. A hypervisor boots it by the PVH protocol, and
-// Linux runs the same file as a process. docs/kernel.md has the layout.
+// Linux runs the same file as a process. docs/kernel.md has the layout. An
+// image for Nanos is a disk instead.
 package image
 
 import (

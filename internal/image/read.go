@@ -9,6 +9,9 @@ import (
 
 // Read returns what an image says of itself. The file may come from anyone.
 func Read(file []byte) (Info, error) {
+	if IsNanos(file) {
+		return readNanos(file)
+	}
 	p, err := parse(file)
 	if err != nil {
 		return Info{}, notAnImage(err)

@@ -11,4 +11,6 @@ const (
 	PortSession uint32 = 3
 	// PortHost is where the guest listens for its hub's requests.
 	PortHost uint32 = 4
+	// PortConsole is dialled by a guest under Nanos, once, for its console.
+	PortConsole uint32 = 5
 )

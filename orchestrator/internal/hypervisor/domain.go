@@ -13,6 +13,9 @@ const (
 	guestArch    = "x86_64"
 	guestMachine = "microvm"
 
+	microvmOptions = "pit=off,pic=off,rtc=on"
+	microvmVsock   = "vhost-user-vsock-device,chardev=vsock"
+
 	virtKVM = "kvm"
 	virtTCG = "qemu"
 )
@@ -31,16 +34,17 @@ type domain struct {
 	emulator  string
 	memoryMiB int
 	dir       string
+	nanos     bool
 }
 
 func (d domain) xml() (string, error) {
 	// libvirt cannot spell a vhost-user vsock device, or these parts of microvm.
 	var args []libvirtxml.DomainQEMUCommandlineArg
 	for _, arg := range []string{
-		"-machine", "pit=off,pic=off,rtc=on",
+		"-machine", microvmOptions,
 		"-global", "virtio-mmio.force-legacy=false",
 		"-chardev", "socket,id=vsock,path=" + strings.ReplaceAll(filepath.Join(d.dir, vsockSocket), ",", ",,"),
-		"-device", "vhost-user-vsock-device,chardev=vsock",
+		"-device", microvmVsock,
 		"-device", "isa-debug-exit,iobase=0xf4,iosize=4",
 	} {
 		args = append(args, libvirtxml.DomainQEMUCommandlineArg{Value: arg})
@@ -73,6 +77,9 @@ func (d domain) xml() (string, error) {
 			}}},
 		},
 		QEMUCommandline: &libvirtxml.DomainQEMUCommandline{Args: args},
+	}
+	if d.nanos {
+		d.forNanos(&description)
 	}
 	return description.Marshal()
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/orchestrator/internal/vhost"
 	"capsule.example/capsule/runtime/wire"
@@ -82,8 +83,14 @@ func (g *qemuGuest) create(ctx context.Context, spec Spec) error {
 	defer os.RemoveAll(g.dir)
 	defer g.stopAccepting()
 
-	image := filepath.Join(g.dir, imageFile)
-	if err := errors.Join(os.WriteFile(image, spec.Image, 0o400), os.Chmod(image, 0o444)); err != nil {
+	nanos := image.IsNanos(spec.Image)
+	if nanos {
+		if err := g.serveConsolePort(spec.Console); err != nil {
+			return err
+		}
+	}
+	path := filepath.Join(g.dir, imageFile)
+	if err := errors.Join(os.WriteFile(path, spec.Image, 0o400), os.Chmod(path, 0o444)); err != nil {
 		return err
 	}
 	if err := g.acceptQEMU(vsockSocket, g.attachDevice); err != nil {
@@ -95,7 +102,7 @@ func (g *qemuGuest) create(ctx context.Context, spec Spec) error {
 	}); err != nil {
 		return err
 	}
-	xml, err := domain{g.name, l.virtType, l.emulator, spec.MemoryMiB, g.dir}.xml()
+	xml, err := domain{g.name, l.virtType, l.emulator, spec.MemoryMiB, g.dir, nanos}.xml()
 	if err != nil {
 		return err
 	}

@@ -37,7 +37,7 @@ func shortDir(t *testing.T) string {
 func TestPathsStayTextInTheDomain(t *testing.T) {
 	const dir = `/a,server=on <b>&'"`
 	var parsed libvirtxml.Domain
-	must(0, parsed.Unmarshal(must(domain{"name", virtTCG, "/qemu", 32, dir}.xml())))
+	must(0, parsed.Unmarshal(must(domain{"name", virtTCG, "/qemu", 32, dir, false}.xml())))
 	chardev := libvirtxml.DomainQEMUCommandlineArg{Value: `socket,id=vsock,path=/a,,server=on <b>&'"/vsock`}
 	if parsed.OS.Kernel != dir+"/image" || !slices.Contains(parsed.QEMUCommandline.Args, chardev) {
 		t.Errorf("kernel %q, arguments %q", parsed.OS.Kernel, parsed.QEMUCommandline.Args)

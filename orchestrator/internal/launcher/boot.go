@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
 	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
@@ -151,6 +152,9 @@ func (b *boot) createGuest() error {
 	file, err := l.images.get(b.record.Measurement)
 	if err != nil {
 		return err
+	}
+	if name := l.driver.Name(); image.IsNanos(file) && name != "qemu" && name != "kvm" {
+		return wire.Errorf(wire.Invalid, "a Nanos image needs QEMU or KVM, and this host's driver is %s", name).WithHint("use the target native")
 	}
 	// A hypervisor that is left in mid-start could finish it with nobody watching.
 	b.guest, err = l.driver.Create(context.WithoutCancel(b.ctx), hypervisor.Spec{

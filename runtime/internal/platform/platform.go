@@ -1,8 +1,9 @@
 // Package platform is what the base layer knows of the machine under it: byte
 // streams to the host, a console for the operator, and a way to stop.
 //
-// Importing it links the kernel. The program still runs as a process: under
-// the process driver, or by hand, where Open fails and the console is standard error.
+// Importing it links the kernel, unless the build tag nanos leaves that job to
+// Nanos. The program still runs as a process: under the process driver, or by
+// hand, where Open fails and the console is standard error.
 package platform
 
 import (
@@ -11,7 +12,7 @@ import (
 )
 
 // Transport carries byte streams between the guest and its host. Connections
-// have deadlines and a CloseWrite method.
+// have deadlines and, except under Nanos, a CloseWrite method.
 type Transport interface {
 	// Listen accepts the host's connections to port.
 	Listen(port uint32) (net.Listener, error)

@@ -2,7 +2,7 @@ package platform
 
 import "os"
 
-// Under the process driver, Open changes these.
+// Under the process driver and under Nanos, Open changes these.
 var (
 	processConsole = os.Stderr
 	processMemory  uint64
