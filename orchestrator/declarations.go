@@ -9,6 +9,7 @@ import (
 	"capsule.example/capsule/hcl"
 	"capsule.example/capsule/images"
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/oci"
 	"capsule.example/capsule/orchestrator/host"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -64,7 +65,10 @@ func (o *Orchestrator) compile(ctx context.Context, source Source, forApply bool
 }
 
 // imageSource returns what the builder calls a capsule's image.
-func (o *Orchestrator) imageSource(_ context.Context, c hcl.Capsule) (string, error) {
+func (o *Orchestrator) imageSource(ctx context.Context, c hcl.Capsule) (string, error) {
+	if oci.IsReference(c.Image) {
+		return o.LocalSource(ctx, c.Image)
+	}
 	if _, builtin := images.Builtin[c.Image]; builtin || filepath.IsAbs(c.Image) {
 		return c.Image, nil
 	}
@@ -75,20 +79,25 @@ func (o *Orchestrator) imageSource(_ context.Context, c hcl.Capsule) (string, er
 func (o *Orchestrator) buildAll(ctx context.Context, capsules []hcl.Compiled) ([]*builder.Image, error) {
 	built, bySource := make([]*builder.Image, len(capsules)), map[string]*builder.Image{}
 	for i, c := range capsules {
-		if c.Target != hcl.TargetNative {
-			return nil, wire.Errorf(wire.Invalid, "%s: the target %s is not available", c.Name, c.Target)
+		build := o.Builder.Build
+		if c.Target == hcl.TargetNanos {
+			build = o.Builder.BuildNanos
 		}
 		source, err := o.imageSource(ctx, c.Capsule)
 		if err != nil {
 			return nil, err
 		}
-		if bySource[source] == nil {
+		key := c.Target + " " + source
+		if bySource[key] == nil {
 			o.Progress("image "+c.Image, "building")
-			if bySource[source], err = o.Builder.Build(ctx, source); err != nil {
+			if bySource[key], err = build(ctx, source); err != nil {
+				return nil, err
+			}
+			if err := o.keepSignatures(ctx, source, bySource[key]); err != nil {
 				return nil, err
 			}
 		}
-		if built[i] = bySource[source]; c.MemoryMiB < built[i].MinMemoryMiB {
+		if built[i] = bySource[key]; c.MemoryMiB < built[i].MinMemoryMiB {
 			return nil, wire.Errorf(wire.Invalid, "%s has %d MiB of memory, and its image needs %d", c.Name, c.MemoryMiB, built[i].MinMemoryMiB)
 		}
 	}

@@ -16,13 +16,13 @@ func (c *commands) imageCommands() []*cli.Command {
 		{
 			Name: "build", Usage: "build an image, and print its measurement", ArgsUsage: "IMAGE", Action: c.build,
 			Description: "IMAGE is the name of a built-in layer, or a folder with a Go package.",
-			Flags:       []cli.Flag{outputFlag("write it to `FILE`"), &cli.StringFlag{Name: "target", Usage: "build for `KERNEL`: native", Value: hcl.TargetNative}},
+			Flags:       []cli.Flag{outputFlag("write it to `FILE`"), &cli.StringFlag{Name: "target", Usage: "build for `KERNEL`: native, or nanos (needs ops)", Value: hcl.TargetNative}},
 		},
 		{
-			Name: "image", Usage: "work with image files",
-			Subcommands: []*cli.Command{
+			Name: "image", Usage: "inspect, sign, verify, push and pull images",
+			Subcommands: append([]*cli.Command{
 				{Name: "inspect", Usage: "show an image's measurement and manifest, without booting it", ArgsUsage: "IMAGE", Action: c.inspect},
-			},
+			}, c.pipelineCommands()...),
 		},
 	}
 }
@@ -39,10 +39,13 @@ func reportOf(image *builder.Image) imageReport {
 }
 
 func (c *commands) build(ctx *cli.Context) error {
-	if ctx.String("target") != hcl.TargetNative {
-		return usagef(ctx, "there is no target %q", ctx.String("target"))
+	build := c.Builder.Build
+	if target := ctx.String("target"); target == hcl.TargetNanos {
+		build = c.Builder.BuildNanos
+	} else if target != hcl.TargetNative {
+		return usagef(ctx, "there is no target %q; there are native and nanos", target)
 	}
-	image, err := c.Builder.Build(ctx.Context, ctx.Args().First())
+	image, err := build(ctx.Context, ctx.Args().First())
 	if err != nil {
 		return err
 	}
@@ -55,7 +58,7 @@ func (c *commands) build(ctx *cli.Context) error {
 }
 
 func (c *commands) inspect(ctx *cli.Context) error {
-	image, err := c.Builder.Build(ctx.Context, ctx.Args().First())
+	image, err := c.LoadImage(ctx.Context, ctx.Args().First())
 	if err != nil {
 		return err
 	}
