@@ -1,0 +1,58 @@
+#!/bin/bash
+# Process 1 of the lab. It starts the machine's daemons, runs /lab/run, and
+# leaves that command's output and exit status in /lab.
+export PATH=/opt/capsule:/usr/sbin:/usr/bin HOME=/root
+
+await() { until "$@"; do sleep 0.2; done; }
+
+start_system() {
+	mount -t proc proc /proc
+	mount -t sysfs sys /sys
+	mount -t securityfs security /sys/kernel/security
+	mount -t devtmpfs dev /dev
+	mkdir /dev/pts /dev/shm
+	mount -t devpts -o gid=5 pts /dev/pts
+	mount -t tmpfs shm /dev/shm
+	mount -t tmpfs -o mode=755 run /run
+	ln -s /proc/self/fd /dev/fd
+	hostname lab
+	echo '127.0.0.1 localhost lab' >/etc/hosts
+	ip link set lo up
+	cp -r /lab/bin /opt/capsule
+	chmod -R a+rX /opt/capsule
+	# There is no network to start.
+	rm -f /etc/libvirt/qemu/networks/autostart/*
+}
+
+start_xen() {
+	modprobe -a xen-evtchn xen-gntdev xen-privcmd xenfs
+	mount -t xenfs xen /proc/xen
+	mkdir -p /run/xen /run/xenstored /var/lib/xen /var/log/xen/console
+	local bin=/usr/lib/xen-4.17/bin
+	$bin/xenstored --pid-file /run/xenstored.pid
+	$bin/xen-init-dom0
+	# It keeps all that any guest writes to Xen's console, for the tests to search.
+	$bin/xenconsoled --log=guest --log-dir=/var/log/xen/console
+}
+
+# As Debian's udev rules and services would.
+start_kvm() {
+	modprobe -a kvm_amd vhost_vsock
+	chgrp kvm /dev/kvm /dev/vhost-vsock
+	chmod 660 /dev/kvm /dev/vhost-vsock
+	apparmor_parser --skip-cache /etc/apparmor.d/{usr.sbin.libvirtd,usr.lib.libvirt.virt-aa-helper}
+	mkdir -p /run/dbus
+	dbus-daemon --system
+	/usr/lib/polkit-1/polkitd --no-debug &
+}
+
+start_system
+if [ -d /proc/xen ]; then start_xen; else start_kvm; fi
+virtlogd --daemon
+libvirtd --daemon
+await test -S /run/libvirt/libvirt-sock
+
+bash /lab/run >/lab/output 2>&1
+echo $? >/lab/status
+echo o >/proc/sysrq-trigger
+sleep infinity

@@ -1,0 +1,69 @@
+//go:build inlab
+
+package inside
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"capsule.example/capsule/integration/conformance"
+)
+
+const capsule = "/opt/capsule/capsule"
+
+func TestMain(m *testing.M) {
+	if line, _ := os.ReadFile("/proc/cmdline"); !slices.Contains(strings.Fields(string(line)), "capsule.lab") {
+		fmt.Fprintln(os.Stderr, "these tests run only in the lab: use make test-lab")
+		os.Exit(1)
+	}
+	m.Run()
+}
+
+// shell runs a script that must succeed, and returns its output.
+func shell(t *testing.T, script string) string {
+	t.Helper()
+	output, err := exec.Command("bash", "-euo", "pipefail", "-c", script).CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", script, err, output)
+	}
+	return strings.TrimSpace(string(output))
+}
+
+func eventually(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for giveUp := time.Now().Add(3 * time.Minute); !holds(); time.Sleep(time.Second) {
+		if time.Now().After(giveUp) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// installEcho returns a home whose host runs alice's capsule hello, for shop.
+func installEcho(t *testing.T, flags ...string) conformance.Home {
+	home := conformance.NewHome(t, capsule)
+	home.Must(t, "key", "new", "alice", "shop")
+	home.StartHost(t, "local", append(flags, "--pool", "0", "--idle", "3600")...)
+	home.Write(t, "main.hcl", `
+capsule "hello" {
+  image = "echo"
+  owner = "alice"
+
+  allow "Echo" {
+    to = ["shop"]
+  }
+}`)
+	home.Must(t, "apply", "--yes")
+	return home
+}
+
+func echo(t *testing.T, home conformance.Home) {
+	t.Helper()
+	if got := home.Must(t, "call", "hello", "Echo", "text=hi", "--as", "shop"); got != "{\"text\":\"hi\"}\n" {
+		t.Fatalf("the echo is %q", got)
+	}
+}

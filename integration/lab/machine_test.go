@@ -1,0 +1,88 @@
+//go:build lab
+
+package lab
+
+import (
+	"context"
+	_ "embed"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+//go:embed init.sh
+var initScript string
+
+// linuxArgs suit an emulated CPU, which can stall for any time. The tests inside
+// run only where they find capsule.lab.
+const linuxArgs = "quiet mitigations=off nosoftlockup no_timer_check panic=-1 capsule.lab"
+
+// machine is one boot of the lab. It has no network device, and its disk
+// forgets all changes.
+type machine struct {
+	// xen boots Linux as Xen's dom0. Without it Linux has KVM.
+	xen bool
+	// tests selects tests of package inside, as -test.run does.
+	tests string
+	// devices are more arguments for QEMU.
+	devices []string
+}
+
+func (m machine) qemuArgs(share string) []string {
+	file := func(name string) string { return filepath.Join(root, name) }
+	args := []string{
+		"-nodefaults", "-no-reboot", "-display", "none", "-machine", "pc,accel=tcg", "-m", "2048",
+		"-serial", "file:" + filepath.Join(share, "console"), "-device", "virtio-rng-pci",
+		"-drive", "format=raw,if=virtio,snapshot=on,file=" + file("disk"),
+		"-virtfs", "local,mount_tag=lab,security_model=none,path=" + share,
+	}
+	if m.xen {
+		// dom0 crashes on -cpu max.
+		args = append(args, "-cpu", "qemu64,+svm,+npt,+rdrand", "-kernel", file("xen"),
+			"-append", "console=com1 com1=115200 dom0_mem=1280M,max:1280M spec-ctrl=no xpti=no",
+			"-initrd", file("linux")+" console=hvc0 "+linuxArgs+","+file("initrd"))
+	} else {
+		args = append(args, "-cpu", "max,vendor=AuthenticAMD,-la57", "-kernel", file("linux"),
+			"-append", "console=ttyS0 "+linuxArgs, "-initrd", file("initrd"))
+	}
+	return append(args, m.devices...)
+}
+
+// run boots the machine, and fails t unless the tests in it ran and passed.
+func (m machine) run(t *testing.T) {
+	share := t.TempDir()
+	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
+		t.Fatal(err)
+	}
+	command := fmt.Sprintf("inside.test -test.v -test.run '%s'\n", m.tests)
+	for name, content := range map[string]string{"init.sh": initScript, "run": command} {
+		if err := os.WriteFile(filepath.Join(share, name), []byte(content), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	ctx := t.Context()
+	if deadline, ok := t.Deadline(); ok {
+		// This leaves time to show how far the machine came.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithDeadline(ctx, deadline.Add(-10*time.Second))
+		defer cancel()
+	}
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(share)...)
+	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	complaints, err := qemu.CombinedOutput()
+
+	read := func(name string) string {
+		content, _ := os.ReadFile(filepath.Join(share, name))
+		return string(content)
+	}
+	output := read("output")
+	t.Log("\n" + output)
+	if read("status") != "0\n" || !strings.Contains(output, "--- PASS") {
+		t.Fatalf("the tests in the lab did not pass. QEMU: %v\n%s\nThe console:\n%s", err, complaints, read("console"))
+	}
+}
