@@ -81,7 +81,7 @@ func open(ctx context.Context, dial Dialer, address string, opening Opening) (ne
 	case err != nil:
 		err = unreachable(address, err)
 	case welcome.Moved != nil:
-		err = &MovedError{To: *welcome.Moved}
+		err = &MovedError{To: *welcome.Moved, Relays: welcome.Relays}
 	case welcome.Error != nil:
 		err = welcome.Error
 	default:

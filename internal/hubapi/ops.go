@@ -69,6 +69,8 @@ type Resources struct {
 	MemoryMiB int `cbor:"1,keyasint,omitempty" json:"memory_mib"`
 	// Egress lists every HOST:PORT that it may dial, its time source included.
 	Egress []string `cbor:"2,keyasint,omitempty" json:"egress,omitempty"`
+	// Selector is the declaration's host_selector, which a drain goes by.
+	Selector Labels `cbor:"3,keyasint,omitempty" json:"host_selector,omitempty"`
 }
 
 // Create asks for a blank instance, as the target of one transfer.

@@ -46,6 +46,8 @@ type Opening struct {
 	Control bool `cbor:"3,keyasint,omitempty"`
 	// Ticket asks for the operations of a transfer's target.
 	Ticket *wire.ID `cbor:"4,keyasint,omitempty"`
+	// Route goes with Session.
+	Route Route `cbor:"5,keyasint,omitempty"`
 }
 
 // Welcome answers an Opening. With Error or Moved, the connection then ends.
@@ -54,6 +56,8 @@ type Welcome struct {
 	Moved *Location   `cbor:"2,keyasint,omitempty"`
 	// Hub is set for a control connection.
 	Hub *wire.Signed[HubCertificate] `cbor:"3,keyasint,omitempty"`
+	// Relays goes with Moved, and offers the route Through.
+	Relays bool `cbor:"4,keyasint,omitempty"`
 }
 
 // HubCertificate is a machine's word that a hub speaks for it.
@@ -67,7 +71,11 @@ func (HubCertificate) SigningContext() string { return "hub certificate" }
 
 // MovedError says where a capsule went. It is only the hub's word: the caller
 // still checks the capsule's chain there. Its code is wire.Moved.
-type MovedError struct{ To Location }
+type MovedError struct {
+	To Location
+	// Relays is set if the hub offers the route Through.
+	Relays bool
+}
 
 func (e *MovedError) Error() string { return e.Unwrap().Error() }
 

@@ -139,6 +139,10 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 			s, err = c.follow(address)
 		}
 	}
+	if wire.CodeOf(err) == wire.Unavailable && c.config.Locate == nil && from.Address != c.config.Address {
+		// The hub of a fleet still knows the way when the last host is gone.
+		s, err = c.follow(c.config.Address)
+	}
 	to := from
 	if err == nil {
 		stop := context.AfterFunc(c.life, func() { s.Close() })
@@ -149,7 +153,9 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 		// The machine comes from the chain, not from the hub.
 		to = hubapi.Location{Address: s.Address(), Machine: s.Identity().Machine}
 		moved := to.Address != from.Address || from.Machine != wire.Key{} && to.Machine != from.Machine
-		if moved && c.config.Moved != nil {
+		if s.config.relayedTo != "" {
+			to = hubapi.Location{Address: s.config.Address} // the host is out of reach, so it is not remembered
+		} else if moved && c.config.Moved != nil {
 			c.config.Moved(to)
 		}
 	}
@@ -167,6 +173,10 @@ func (c *Conn) follow(address string) (*Session, error) {
 		config.Address = address
 		s, err := Open(c.life, config)
 		moved, forwarded := errors.AsType[*hubapi.MovedError](err)
+		if forwarded && moved.Relays {
+			s, err = c.openOrRelay(config, moved.To)
+			moved, forwarded = errors.AsType[*hubapi.MovedError](err)
+		}
 		if !forwarded {
 			return s, err
 		}

@@ -50,6 +50,9 @@ type Config struct {
 	// Moved, if set, is told of a new address or machine once the capsule has
 	// proved itself there.
 	Moved func(hubapi.Location)
+
+	// relayedTo is the address of the capsule's host, if Address only relays.
+	relayedTo string
 }
 
 // ForRecord returns the Config of a capsule in store, which it keeps up to date.
@@ -79,7 +82,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	if err != nil {
 		return nil, err
 	}
-	raw, err := hubapi.OpenSession(ctx, config.Dial, config.Address, config.Capsule)
+	raw, err := hubapi.OpenRoute(ctx, config.Dial, config.Address, config.Capsule, config.route())
 	if err != nil {
 		return nil, hubsWord(err)
 	}

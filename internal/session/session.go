@@ -90,8 +90,8 @@ func (s *Session) Chain() wire.Chain { return s.greeting.Chain }
 // Manifest describes the guest's image.
 func (s *Session) Manifest() wire.Manifest { return s.greeting.Manifest }
 
-// Address is that of the hub.
-func (s *Session) Address() string { return s.config.Address }
+// Address is that of the capsule's own hub, even if another relays the session.
+func (s *Session) Address() string { return cmp.Or(s.config.relayedTo, s.config.Address) }
 
 // Close ends the session, and fails the requests under way.
 func (s *Session) Close() error {

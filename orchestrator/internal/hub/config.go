@@ -48,6 +48,8 @@ type Config struct {
 	Limits  Limits
 	// ImageSigners, unless empty, lists the keys of which one must have signed an image.
 	ImageSigners []wire.Key
+	// Directory is nil outside a fleet.
+	Directory Directory
 
 	// Dial and Resolve default to the system's. Dial only ever gets an IP address.
 	Dial    hubapi.Dialer

@@ -91,6 +91,7 @@ func (c *client) handlers() wire.Handlers {
 		c.endRestore()
 		return nil
 	}))
+	c.handleFleet(handlers)
 	return handlers
 }
 

@@ -15,6 +15,8 @@ import (
 type txn struct {
 	bolt *bbolt.Tx
 	err  error
+	// directory is nil outside a fleet.
+	directory Directory
 }
 
 func (tx *txn) note(err error) {
@@ -67,7 +69,10 @@ func (t table[T]) all(tx *txn, prefix []byte) (values []T) {
 }
 
 // records is the hub's database.
-type records struct{ db *bbolt.DB }
+type records struct {
+	db        *bbolt.DB
+	directory Directory
+}
 
 func openRecords(dir *os.Root) (*records, error) {
 	db, err := bbolt.Open(recordsFile, 0o600, &bbolt.Options{OpenFile: dir.OpenFile, Timeout: frameTimeout, FreelistType: bbolt.FreelistMapType})
@@ -75,7 +80,7 @@ func openRecords(dir *os.Root) (*records, error) {
 		return nil, wire.Errorf(wire.Failed, "cannot open the hub's %s: %v", recordsFile, err).
 			WithHint("if it is damaged, move the hub's folder away and restore each capsule from its newest snapshot")
 	}
-	r := &records{db}
+	r := &records{db: db}
 	if err := r.update(func(tx *txn) error {
 		for _, name := range buckets {
 			if _, err := tx.bolt.CreateBucketIfNotExists([]byte(name)); err != nil {
@@ -93,13 +98,13 @@ func openRecords(dir *os.Root) (*records, error) {
 	return r, nil
 }
 
-func (r *records) view(do func(*txn) error) error   { return transact(r.db.View, do) }
-func (r *records) update(do func(*txn) error) error { return transact(r.db.Update, do) }
+func (r *records) view(do func(*txn) error) error   { return r.transact(r.db.View, do) }
+func (r *records) update(do func(*txn) error) error { return r.transact(r.db.Update, do) }
 
-func transact(begin func(func(*bbolt.Tx) error) error, do func(*txn) error) error {
+func (r *records) transact(begin func(func(*bbolt.Tx) error) error, do func(*txn) error) error {
 	var refusal error
 	err := begin(func(bolt *bbolt.Tx) error {
-		tx := &txn{bolt: bolt}
+		tx := &txn{bolt: bolt, directory: r.directory}
 		if refusal = do(tx); tx.err != nil {
 			refusal = tx.err
 		}

@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"net"
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/hosting"
@@ -43,10 +42,7 @@ func (r *remoteTarget) Do(ctx context.Context, op string, body []byte) (answer [
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	if r.stream == nil {
-		dial := func(ctx context.Context, _, address string) (net.Conn, error) {
-			return r.hub.dialGuarded(ctx, address, isPeer)
-		}
-		if r.stream, err = hubapi.OpenTarget(ctx, dial, r.target); err != nil {
+		if r.stream, err = hubapi.OpenTarget(ctx, r.hub.dialPeer, r.target); err != nil {
 			return nil, err
 		}
 	}

@@ -32,7 +32,7 @@ func (h *Hub) serveCaller(conn net.Conn) {
 		err = wire.Errorf(wire.Invalid, "the client speaks version %d and this host version %d", opening.Version, hubapi.Version).
 			WithHint("use the same release at both ends")
 	case opening.Session != nil:
-		err = h.serveSession(c, *opening.Session)
+		err = h.serveRouted(c, *opening.Session, opening.Route)
 	case opening.Control:
 		err = h.serveControl(c)
 	case opening.Ticket != nil:
@@ -48,7 +48,7 @@ func (h *Hub) serveCaller(conn net.Conn) {
 func (h *Hub) refuse(c *caller, err error) {
 	var answer hubapi.Welcome
 	if moved, ok := errors.AsType[*hubapi.MovedError](err); ok {
-		answer.Moved = &moved.To
+		answer.Moved, answer.Relays = &moved.To, moved.Relays
 	} else {
 		answer.Error = public(err)
 		answer.Error.Sealed = ""

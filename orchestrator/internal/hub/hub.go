@@ -49,6 +49,7 @@ type Hub struct {
 	tls      *tls.Config
 	records  *records
 	metrics  *metrics
+	router   *router
 
 	callers, strangers *crowd
 	wakes              *wakeRation
@@ -107,10 +108,11 @@ func open(config Config, pace pace) (*Hub, error) {
 		guests:     map[wire.ID]*guest{}, pools: map[poolKind]*pool{},
 		chores: map[choreKey]*chore{}, running: map[job]int{}, transfers: map[wire.ID]chan struct{}{},
 	}
-	h.metrics = newMetrics(h)
+	h.metrics, h.router = newMetrics(h), newRouter()
 	if h.records, err = openRecords(config.Dir); err != nil {
 		return nil, err
 	}
+	h.records.directory = config.Directory
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	err = errors.Join(config.Dir.RemoveAll(stagedDir),
 		config.Dir.MkdirAll(blobsDir, 0o700), config.Dir.MkdirAll(awakeDir, 0o700), syncDir(config.Dir, "."))

@@ -24,7 +24,7 @@ func (c *client) list(_ context.Context, after *hubapi.Ref) (page hubapi.Page, e
 				break
 			}
 			capsule := c.hub.summarise(tx, hubapi.Ref{Owner: wire.Key(key), ID: wire.ID(key[len(wire.Key{}):])}, e)
-			capsule.Resources.Egress, capsule.ImageSignatures = nil, nil
+			capsule.Resources.Egress, capsule.Resources.Selector, capsule.ImageSignatures = nil, nil, nil
 			page.Capsules = append(page.Capsules, capsule)
 		}
 		return nil
@@ -104,7 +104,7 @@ func (h *Hub) checkResources(r *hubapi.Resources) error {
 			return err
 		}
 	}
-	return nil
+	return r.Selector.Check()
 }
 
 func (c *client) configure(ctx context.Context, configure hubapi.Configure) error {

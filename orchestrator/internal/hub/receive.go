@@ -81,6 +81,11 @@ func (c *client) mayCreate(tx *txn, create hubapi.Create) error {
 	default:
 		return wire.Errorf(wire.Invalid, "unknown purpose %.20q", create.Purpose)
 	}
+	if replaces := create.Purpose == wire.Upgrade && here; !replaces {
+		if err := c.hub.checkRoom(tx); err != nil {
+			return err
+		}
+	}
 	unfinished := 0
 	for _, r := range tx.loose() {
 		if r.Stage == incoming && r.Creator == c.key {

@@ -78,7 +78,7 @@ type transfer struct {
 type table[T any] string
 
 const (
-	meta      table[int]       = "meta"      // "version"
+	meta      table[int]       = "meta"      // "version", "draining"
 	instances table[instance]  = "instances" // instance
 	capsules  table[entry]     = "capsules"  // owner, capsule
 	names     table[wire.ID]   = "names"     // owner, name
@@ -124,8 +124,7 @@ func (r *records) instance(id wire.ID) (record instance, err error) {
 	return record, err
 }
 
-// locate finds the instance that holds a capsule, or else where it went. It is
-// the one place where a fleet's directory would be asked.
+// locate finds the instance that holds a capsule, or else where it went.
 func (r *records) locate(ref hubapi.Ref) (record instance, err error) {
 	err = r.view(func(tx *txn) error {
 		e, found := capsules.get(tx, refKey(ref))
@@ -181,6 +180,7 @@ func (tx *txn) save(r instance) {
 		r.Since = time.Now().UnixMilli()
 	}
 	instances.put(tx, r.ID[:], r)
+	tx.announce(r)
 	if r.Stage != held {
 		loose.put(tx, r.ID[:], r.ID)
 	} else if r.Expires > 0 {
@@ -199,6 +199,7 @@ func (tx *txn) forget(id wire.ID) instance {
 		return r
 	}
 	instances.delete(tx, id[:])
+	tx.announce(r)
 	loose.delete(tx, id[:])
 	expiries.delete(tx, expiryKey(r))
 	if r.Stage == incoming || r.Stage == held {
