@@ -15,6 +15,7 @@ import (
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/version"
+	"capsule.example/capsule/orchestrator/internal/fleet"
 	"capsule.example/capsule/orchestrator/internal/hub"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
 	"capsule.example/capsule/runtime/hosting"
@@ -27,11 +28,13 @@ type hubOrders struct {
 	User         *account
 	Launcher     string
 	Metrics      bool
+	Vsock        bool
 	Key          ed25519.PrivateKey
 	Certificate  wire.Signed[hubapi.HubCertificate]
 	Allowed      []netip.Prefix
 	Limits       hub.Limits
 	ImageSigners []wire.Key
+	Fleet        *fleet.Config
 }
 
 // runHub is the hub's process. It ends when its launcher hangs up or dies.
@@ -76,12 +79,16 @@ func openHub(orders hubOrders, launcher wire.Peer, report func(error) error) (*h
 	if err == nil && orders.Metrics {
 		metrics, err = inherit(metricsFD, net.FileListener)
 	}
+	var machines net.Listener
+	if err == nil && orders.Vsock {
+		machines, err = inherit(vsockFD, vsockListener)
+	}
 	if err == nil && orders.User != nil {
 		err = orders.User.become()
 	}
 	var h *hub.Hub
 	if err == nil {
-		h, err = hub.Open(hub.Config{
+		h, err = openInFleet(orders, hub.Config{
 			Dir: dir, Launcher: control.NewClient(orders.Launcher), Key: orders.Key, Certificate: orders.Certificate,
 			Release: version.String(), Driver: orders.Driver, Allowed: orders.Allowed, Limits: orders.Limits, ImageSigners: orders.ImageSigners,
 			Logger: newLogger(os.Stderr, orders.Name, roleHub),
@@ -95,6 +102,9 @@ func openHub(orders hubOrders, launcher wire.Peer, report func(error) error) (*h
 	}
 	go h.ServeGuests(guests)
 	go h.Serve(callers)
+	if machines != nil {
+		go h.Serve(machines)
+	}
 	if metrics != nil {
 		const timeout = 30 * time.Second
 		server := &http.Server{Handler: h.Monitor(), ReadTimeout: timeout, WriteTimeout: timeout, MaxHeaderBytes: 8 << 10}

@@ -18,10 +18,16 @@ type Settings struct {
 	Listen string `json:"listen,omitempty"`
 	// Metrics is the HOST:PORT of /metrics and /healthz, or "off".
 	Metrics string `json:"metrics,omitempty"`
+	// Vsock is the vsock port on which this machine's virtual machines may call, or "off".
+	Vsock string `json:"vsock,omitempty"`
 	// Driver is "libvirt", the default, or "process".
 	Driver string `json:"driver,omitempty"`
 	// LibvirtURI names an existing libvirtd, or is "private" for the default.
 	LibvirtURI string `json:"libvirt_uri,omitempty"`
+	// TPM is the absolute path of the TPM that holds the machine key, and TPMPCRs
+	// lists in order the PCRs that it is bound to. Only a new host can take them up.
+	TPM     string `json:"tpm,omitempty"`
+	TPMPCRs []int  `json:"tpm_pcrs,omitempty"`
 	// HubUser is the user, by name or number, whom root runs the hub as.
 	HubUser string `json:"hub_user,omitempty"`
 	// AllowEgress lists, in CIDR form, addresses that are not public and may be dialled.
@@ -33,6 +39,7 @@ type Settings struct {
 	// ImageSigners, unless empty, lists the keys of which one must have signed an image.
 	ImageSigners []wire.Key `json:"image_signers"`
 	Limits       Limits     `json:"limits"`
+	Fleet        Fleet      `json:"fleet,omitzero"`
 }
 
 const processDriver = "process"
@@ -86,13 +93,17 @@ func (s Settings) over(old Settings) Settings {
 	return Settings{
 		Listen:       cmp.Or(s.Listen, old.Listen),
 		Metrics:      orText(s.Metrics, old.Metrics, "off"),
+		Vsock:        orText(s.Vsock, old.Vsock, "off"),
 		Driver:       orText(s.Driver, old.Driver, "libvirt"),
 		LibvirtURI:   orText(s.LibvirtURI, old.LibvirtURI, "private"),
+		TPM:          cmp.Or(s.TPM, old.TPM),
+		TPMPCRs:      orList(s.TPMPCRs, old.TPMPCRs),
 		HubUser:      cmp.Or(s.HubUser, old.HubUser),
 		AllowEgress:  orList(s.AllowEgress, old.AllowEgress),
 		Operators:    orList(s.Operators, old.Operators),
 		Installers:   orList(s.Installers, old.Installers),
 		ImageSigners: orList(s.ImageSigners, old.ImageSigners),
+		Fleet:        s.Fleet.over(old.Fleet),
 		Limits: Limits{
 			MemoryMiB:   cmp.Or(s.Limits.MemoryMiB, old.Limits.MemoryMiB),
 			GuestMiB:    cmp.Or(s.Limits.GuestMiB, old.Limits.GuestMiB),
@@ -124,6 +135,9 @@ func (s Settings) check() error {
 			return wire.Errorf(wire.Invalid, "%q is not an address to listen on", address).WithHint("write it as HOST:PORT, such as 127.0.0.1:7400")
 		}
 	}
+	if _, err := s.vsockPort(); err != nil {
+		return err
+	}
 	numbers := []int{s.Limits.MemoryMiB, s.Limits.GuestMiB, s.Limits.DiskMiB, s.Limits.IdleSeconds, *cmp.Or(s.Limits.Pool, new(0))}
 	for _, installer := range s.Installers {
 		numbers = append(numbers, installer.Capsules)
@@ -134,7 +148,16 @@ func (s Settings) check() error {
 		}
 	}
 	_, err := s.allowed()
-	return err
+	return cmp.Or(err, s.Fleet.check(s.Listen))
+}
+
+// vsockPort is 0 unless the host listens on one.
+func (s Settings) vsockPort() (uint32, error) {
+	port, err := strconv.ParseUint(s.Vsock, 10, 31)
+	if s.Vsock != "" && (err != nil || port == 0) {
+		return 0, wire.Errorf(wire.Invalid, "%q is not a vsock port", s.Vsock).WithHint("give a number such as 7400, or off")
+	}
+	return uint32(port), nil
 }
 
 // allowed includes loopback for a host that no other machine can reach.

@@ -79,10 +79,7 @@ func (s *site) runOneHub(ctx context.Context) (err error) {
 	}
 	defer dir.Close()
 	// A pipe keeps the launcher's log file and terminal out of the hub's hands.
-	command := &exec.Cmd{Stderr: struct{ io.Writer }{s.config.Log}, ExtraFiles: []*os.File{s.callers, s.guests, dir}, WaitDelay: hubExitTimeout}
-	if s.metrics != nil {
-		command.ExtraFiles = append(command.ExtraFiles, s.metrics)
-	}
+	command := &exec.Cmd{Stderr: struct{ io.Writer }{s.config.Log}, ExtraFiles: []*os.File{s.callers, s.guests, dir, s.metrics, s.vsock}, WaitDelay: hubExitTimeout}
 	line, err := s.startChild(roleHub, command)
 	if err != nil {
 		return err
@@ -144,11 +141,15 @@ func (s *site) orders() (hubOrders, error) {
 	if err := errors.Join(keyErr, allowedErr, syscall.Sysinfo(&machine)); err != nil {
 		return hubOrders{}, err
 	}
+	fleet, err := s.fleetOrders(policies.KeyOf(key))
+	if err != nil {
+		return hubOrders{}, err
+	}
 	limits := s.settings.Limits
 	return hubOrders{
-		Name: s.name, Driver: s.driver, User: s.hubUser, Metrics: s.metrics != nil, Allowed: allowed, ImageSigners: s.settings.ImageSigners,
-		Launcher: filepath.Join(s.runtimeDir, launcherSocket),
-		Key:      key, Certificate: wire.Sign(s.machine, hubapi.HubCertificate{Machine: policies.KeyOf(s.machine), Hub: policies.KeyOf(key)}),
+		Name: s.name, Driver: s.driver, User: s.hubUser, Metrics: s.metrics != nil, Vsock: s.vsock != nil, Allowed: allowed, ImageSigners: s.settings.ImageSigners,
+		Launcher: filepath.Join(s.runtimeDir, launcherSocket), Fleet: fleet,
+		Key: key, Certificate: wire.Sign(s.machine, hubapi.HubCertificate{Machine: policies.KeyOf(s.machine), Hub: policies.KeyOf(key)}),
 		Limits: hub.Limits{
 			MemoryMiB: cmp.Or(limits.MemoryMiB, int(float64(machine.Totalram)*float64(machine.Unit)/2/(1<<20))),
 			GuestMiB:  cmp.Or(limits.GuestMiB, defaultGuestMiB),
