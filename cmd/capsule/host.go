@@ -29,6 +29,8 @@ func settingFlags() []cli.Flag {
 		textFlag("driver", "run guests with `DRIVER`: libvirt, or process for no hypervisor"),
 		textFlag("libvirt", "use the libvirtd at `URI`, or a \"private\" one"),
 		textFlag("metrics", "serve /metrics and /healthz on `HOST:PORT`, or \"off\""),
+		textFlag("tpm", "keep a new host's machine key in the TPM at `DEVICE`"),
+		textFlag("tpm-pcrs", "bind that key for good to the present values of `PCRS`, such as 0,2,4,7"),
 		textFlag("hub-user", "as root, run the hub as `USER`"),
 		listFlag("allow-egress", "let capsules dial the non-public addresses in `CIDR`, or \"none\""),
 		listFlag("operator", "let `KEY`, a name or a public key, operate this host, or \"none\""),
@@ -57,6 +59,7 @@ func (c *commands) hostCommands() []*cli.Command {
 				{Name: "add", Usage: "name someone else's host", ArgsUsage: "NAME ADDRESS KEY", Description: "KEY is its machine key, or a file that holds it.", Action: c.addHost},
 			},
 		},
+		c.tpmCommand(),
 		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor, Flags: []cli.Flag{textFlag("driver", "check for `DRIVER`: libvirt or process")}},
 	}
 }
@@ -84,6 +87,9 @@ func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 		Listen: ctx.String("listen"), Metrics: ctx.String("metrics"), Driver: ctx.String("driver"),
 		LibvirtURI: ctx.String("libvirt"), HubUser: ctx.String("hub-user"),
 		Limits: host.Limits{MemoryMiB: ctx.Int("memory"), GuestMiB: ctx.Int("guest-memory"), DiskMiB: ctx.Int("disk"), IdleSeconds: ctx.Int("idle")},
+	}
+	if err := tpmSettings(ctx, &s); err != nil {
+		return host.Config{}, err
 	}
 	if ctx.IsSet("pool") {
 		s.Limits.Pool = new(ctx.Int("pool"))

@@ -3,6 +3,7 @@ package host
 import (
 	"bytes"
 	"context"
+	"crypto/ed25519"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,7 +42,7 @@ func Start(ctx context.Context, config Config) (Status, error) {
 	if _, err := f.merged(config.Settings); err != nil {
 		return Status{}, err
 	}
-	if _, err := f.machineKey(); err != nil {
+	if err := f.ensureKey(config.Settings); err != nil {
 		return Status{}, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
@@ -228,7 +229,8 @@ func (f folder) clearUp(ctx context.Context) error {
 		return err
 	}
 	s := &site{folder: f, settings: settings}
-	if s.machine, err = f.readMachineKey(); err != nil {
+	// It boots no guest, so any key will do, and no TPM is needed.
+	if _, s.machine, err = ed25519.GenerateKey(nil); err != nil {
 		return err
 	}
 	if s.runtimeDir, err = launcher.MakeRuntimeDir(f.path(launcherDir)); err != nil {

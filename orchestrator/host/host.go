@@ -20,7 +20,6 @@ import (
 	"path/filepath"
 
 	"capsule.example/capsule/internal/home"
-	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -149,11 +148,10 @@ func MachineKey(homeDir, name string) (wire.Key, error) {
 	if err != nil {
 		return wire.Key{}, err
 	}
-	key, err := f.machineKey()
-	if err != nil {
+	if err := f.ensureKey(Settings{}); err != nil {
 		return wire.Key{}, err
 	}
-	return policies.KeyOf(key), nil
+	return f.publicKey()
 }
 
 // Lookup describes a host. It fails as wire.NotFound if the home has none of that name.
@@ -177,7 +175,7 @@ type running struct {
 }
 
 func (f folder) status() (Status, error) {
-	key, err := f.readMachineKey()
+	key, err := f.publicKey()
 	if errors.Is(err, fs.ErrNotExist) {
 		return Status{}, wire.Errorf(wire.NotFound, "this home has no host %s", f.name).WithHint("start one with `capsule host start %s`", f.name)
 	} else if err != nil {
@@ -187,7 +185,7 @@ func (f folder) status() (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	status := Status{Name: f.name, Address: reachable(settings.Listen), Machine: policies.KeyOf(key), LogFile: f.path(logFile)}
+	status := Status{Name: f.name, Address: reachable(settings.Listen), Machine: key, LogFile: f.path(logFile)}
 	if r, err := readFile[running](f.path(statusFile)); err == nil && r.HubPID != 0 && r.alive() {
 		status.Running, status.LauncherPID, status.HubPID, status.Metrics = true, r.LauncherPID, r.HubPID, r.Metrics
 	}

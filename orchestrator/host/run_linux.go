@@ -16,6 +16,7 @@ import (
 
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/orchestrator/internal/hosttpm"
 	"capsule.example/capsule/orchestrator/internal/launcher"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -32,6 +33,7 @@ type site struct {
 	config     Config
 	settings   Settings
 	machine    ed25519.PrivateKey
+	anchor     *hosttpm.Anchor // nil without a TPM
 	operators  []wire.Key
 	hubUser    *account // nil unless this is root
 	log        *slog.Logger
@@ -59,7 +61,7 @@ func Run(ctx context.Context, config Config) error {
 	if _, err := f.merged(config.Settings); err != nil {
 		return err
 	}
-	if s.machine, err = f.machineKey(); err != nil {
+	if err := f.ensureKey(config.Settings); err != nil {
 		return err
 	}
 	unlock, err := home.TryLock(f.path(runLock))
@@ -76,7 +78,7 @@ func Run(ctx context.Context, config Config) error {
 	if err := s.prepare(); err != nil {
 		return err
 	}
-	return s.serve(ctx)
+	return s.serveWithKey(ctx)
 }
 
 func (f folder) errRunning() error {
@@ -203,7 +205,7 @@ func (s *site) serve(ctx context.Context) (err error) {
 
 func (s *site) launcherConfig() launcher.Config {
 	return launcher.Config{
-		Dir: s.path(launcherDir), RuntimeDir: s.runtimeDir, MachineKey: s.machine, Operators: s.operators,
+		Dir: s.path(launcherDir), RuntimeDir: s.runtimeDir, MachineKey: s.machine, Anchor: s.anchor, Operators: s.operators,
 		LibvirtURI: s.settings.LibvirtURI, HubSocket: filepath.Join(s.runtimeDir, hubSocket), Logger: s.log,
 		Processes: s.settings.Driver == processDriver,
 	}

@@ -137,6 +137,7 @@ func (b *boot) startTPM() (err error) {
 		Operators:   l.config.Operators,
 		Driver:      l.driver.Name(),
 		Instance:    b.id,
+		Guard:       b.guard(),
 	})
 	if err != nil || b.record.Provisioned {
 		return err

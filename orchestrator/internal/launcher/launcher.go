@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"capsule.example/capsule/orchestrator/internal/hosttpm"
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
@@ -27,6 +28,8 @@ type Config struct {
 	// MachineKey certifies each vTPM, and names the Operators in the certificate.
 	MachineKey ed25519.PrivateKey
 	Operators  []wire.Key
+	// Anchor, on a host with a TPM, keeps vTPM state secret and fresh.
+	Anchor *hosttpm.Anchor
 	// Processes runs guests as sandboxed processes, with no hypervisor. The
 	// program must then call sandbox.RunChild first thing in main.
 	Processes bool

@@ -135,6 +135,7 @@ func (l *Launcher) destroy(id wire.ID) error {
 		<-b.done
 		l.mu.Lock()
 	}
+	l.forget(id)
 	erase, err := l.instances.unlink(id)
 	l.mu.Unlock()
 	if err != nil {

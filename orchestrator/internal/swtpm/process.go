@@ -34,7 +34,7 @@ type process struct {
 	output    firstBytes // complete once done is closed
 }
 
-func startProcess(f *folder) (*process, error) {
+func startProcess(f *folder, key []byte) (*process, error) {
 	program, err := exec.LookPath("swtpm")
 	if err != nil {
 		return nil, wire.Errorf(wire.Failed, "swtpm is not installed").WithHint("install it, on Debian with `apt install swtpm`")
@@ -56,6 +56,12 @@ func startProcess(f *folder) (*process, error) {
 	p.command.Stderr = &p.output
 	// Its own process group keeps a terminal's Ctrl-C for the launcher.
 	p.command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	release, err := passKey(p.command, key)
+	if err != nil {
+		ours.Close()
+		return nil, fmt.Errorf("giving swtpm its key: %w", err)
+	}
+	defer release()
 
 	started := make(chan error)
 	go p.run(started)

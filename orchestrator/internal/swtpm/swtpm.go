@@ -5,6 +5,7 @@
 package swtpm
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"errors"
@@ -34,11 +35,14 @@ type Config struct {
 	Operators  []wire.Key
 	Driver     string
 	Instance   wire.ID
+	// Guard is nil on a host without a TPM.
+	Guard Guard
 }
 
 // TPM is a running vTPM.
 type TPM struct {
 	folder   *folder
+	guard    Guard
 	process  *process
 	greeting attest.Evidence
 	served   atomic.Bool
@@ -56,7 +60,7 @@ func Start(ctx context.Context, config Config) (_ *TPM, err error) {
 	if len(config.MachineKey) != ed25519.PrivateKeySize || config.StateDir == "" {
 		return nil, errors.New("a vTPM needs a machine key and a state folder")
 	}
-	t := &TPM{}
+	t := &TPM{guard: cmp.Or[Guard](config.Guard, unguarded{})}
 	if t.folder, err = lockFolder(ctx, config.StateDir, config.Create); err != nil {
 		return nil, err
 	}
@@ -90,10 +94,13 @@ func (t *TPM) launch(config Config) error {
 	if state == nil && !config.Create {
 		return errMissing(config.StateDir)
 	}
+	if state, err = t.guard.Admit(state); err != nil {
+		return err
+	}
 	if err := t.folder.writeWorkingCopy(state); err != nil {
 		return err
 	}
-	t.process, err = startProcess(t.folder)
+	t.process, err = startProcess(t.folder, t.guard.Key())
 	return err
 }
 
@@ -192,7 +199,7 @@ func (t *TPM) execute(command []byte) ([]byte, error) {
 func (t *TPM) commit() error {
 	state, err := t.folder.readWorkingCopy()
 	if err == nil {
-		err = t.store.save(state)
+		err = t.guard.Store(state, t.store.save)
 	}
 	if err != nil {
 		return fmt.Errorf("storing the vTPM's state: %w", err)
