@@ -19,6 +19,9 @@ func CheckLibvirt(uri, user string) (lacks []error) {
 		}
 	}
 	_, err := qemuProgram.Find()
+	if IsXen(uri) {
+		err = checkXenDevices()
+	}
 	note(err)
 	if uri == "" {
 		_, err = libvirtdProgram.Find()

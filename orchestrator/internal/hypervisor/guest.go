@@ -29,12 +29,17 @@ const (
 	consoleTimeout = time.Second
 )
 
-// qemuGuest is one QEMU process.
-type qemuGuest struct {
+// libvirtGuest is a domain and its socket device.
+type libvirtGuest struct {
 	driver *Libvirt
 	name   string
-	dir    string
 	device *vhost.Device
+}
+
+// qemuGuest is one QEMU process.
+type qemuGuest struct {
+	libvirtGuest
+	dir string
 
 	listeners []*net.UnixListener
 	accepting sync.WaitGroup
@@ -51,11 +56,9 @@ type qemuGuest struct {
 func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 	for attempt := 1; ; attempt++ {
 		g := &qemuGuest{
-			driver: l,
-			name:   l.namePrefix() + spec.Instance.String(),
+			libvirtGuest: libvirtGuest{driver: l, name: l.namePrefix() + spec.Instance.String(), device: vhost.New()},
 			// A new folder each time, which no QEMU of an earlier attempt can find.
-			dir:    filepath.Join(l.bootsDir(), wire.NewID().String()),
-			device: vhost.New(),
+			dir: filepath.Join(l.bootsDir(), wire.NewID().String()),
 		}
 		g.close = sync.OnceValue(g.end)
 		err := g.create(ctx, spec)
@@ -165,7 +168,7 @@ func (g *qemuGuest) stopAccepting() {
 	g.accepting.Wait()
 }
 
-func (g *qemuGuest) Resume(ctx context.Context) error {
+func (g *libvirtGuest) Resume(ctx context.Context) error {
 	err := g.driver.endpoint.repeat(ctx, func(client *libvirt.Libvirt) error {
 		d, err := client.DomainLookupByName(g.name)
 		if err != nil {
@@ -182,9 +185,9 @@ func (g *qemuGuest) Resume(ctx context.Context) error {
 	return nil
 }
 
-func (g *qemuGuest) Listen(port uint32) (net.Listener, error) { return g.device.Listen(port) }
+func (g *libvirtGuest) Listen(port uint32) (net.Listener, error) { return g.device.Listen(port) }
 
-func (g *qemuGuest) Dial(ctx context.Context, port uint32) (Stream, error) {
+func (g *libvirtGuest) Dial(ctx context.Context, port uint32) (Stream, error) {
 	conn, err := g.device.Dial(ctx, port)
 	switch {
 	case err == nil:
@@ -197,9 +200,9 @@ func (g *qemuGuest) Dial(ctx context.Context, port uint32) (Stream, error) {
 	return nil, err
 }
 
-func (g *qemuGuest) Done() <-chan struct{} { return g.device.Done() }
+func (g *libvirtGuest) Done() <-chan struct{} { return g.device.Done() }
 
-func (g *qemuGuest) Err() error {
+func (g *libvirtGuest) Err() error {
 	err := g.device.Err()
 	if errors.Is(err, vhost.ErrDisconnected) {
 		return ErrExited

@@ -52,6 +52,14 @@ type Libvirt struct {
 	qemuUID  uint32
 }
 
+// Open opens the driver that config.URI calls for.
+func Open(ctx context.Context, config Config) (Driver, error) {
+	if IsXen(config.URI) {
+		return OpenXen(ctx, config)
+	}
+	return OpenLibvirt(ctx, config)
+}
+
 // OpenLibvirt connects to libvirtd, or starts one, and ends the guests that an
 // earlier driver of the same owner has left.
 func OpenLibvirt(ctx context.Context, config Config) (*Libvirt, error) {

@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -41,11 +42,16 @@ type endpoint struct {
 // parseEndpoint finds the socket of a URI as libvirt's own client would.
 func parseEndpoint(uri string) (endpoint, error) {
 	u, err := url.Parse(uri)
-	if err != nil || u.Scheme != "qemu" && u.Scheme != "qemu+unix" || u.Host != "" || u.Path != "/system" && u.Path != "/session" {
-		return endpoint{}, wire.Errorf(wire.Invalid, "%q is not the URI of libvirt's QEMU driver on this machine", uri).
-			WithHint("use qemu:///system or qemu:///session, with ?socket=PATH if its socket is elsewhere")
+	var driver string
+	var e endpoint
+	if err == nil && u.Host == "" {
+		driver = strings.TrimSuffix(u.Scheme, "+unix")
+		e = endpoint{socket: u.Query().Get("socket"), uri: libvirt.ConnectURI(driver + "://" + u.Path)}
 	}
-	e := endpoint{socket: u.Query().Get("socket"), uri: libvirt.ConnectURI("qemu://" + u.Path)}
+	if e.uri != libvirt.QEMUSystem && e.uri != libvirt.QEMUSession && e.uri != libvirt.XenSystem {
+		return endpoint{}, wire.Errorf(wire.Invalid, "%q is not the URI of libvirt's QEMU or Xen driver on this machine", uri).
+			WithHint("use qemu:///system, qemu:///session or xen:///system, with ?socket=PATH if its socket is elsewhere")
+	}
 	if e.socket != "" {
 		return e, nil
 	}
@@ -54,7 +60,7 @@ func parseEndpoint(uri string) (endpoint, error) {
 		cache, _ := os.UserCacheDir()
 		dir = cmp.Or(os.Getenv("XDG_RUNTIME_DIR"), cache)
 	}
-	e.socket = filepath.Join(dir, "libvirt", "virtqemud-sock")
+	e.socket = filepath.Join(dir, "libvirt", "virt"+driver+"d-sock")
 	if _, err := os.Stat(e.socket); err != nil {
 		e.socket = filepath.Join(dir, "libvirt", "libvirt-sock")
 	}

@@ -30,7 +30,7 @@ func Check(config Config) (findings []Finding) {
 	for _, err := range lacks {
 		findings = append(findings, Finding{Problem: wire.AsError(err), Required: true})
 	}
-	if err := hypervisor.CheckKVM(); err != nil {
+	if err := hypervisor.CheckKVM(); err != nil && !hypervisor.IsXen(config.LibvirtURI) {
 		findings = append(findings, Finding{Problem: wire.AsError(err)})
 	}
 	return findings

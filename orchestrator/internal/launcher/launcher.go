@@ -105,6 +105,7 @@ func Open(ctx context.Context, config Config) (*Launcher, error) {
 	if err := l.open(ctx); err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
+	l.spawn(l.tendImages)
 	return l, nil
 }
 
@@ -139,7 +140,7 @@ func (l *Launcher) open(ctx context.Context) error {
 	if l.config.Processes {
 		return l.openProcesses()
 	}
-	driver, err := hypervisor.OpenLibvirt(ctx, hypervisor.Config{
+	driver, err := hypervisor.Open(ctx, hypervisor.Config{
 		URI:        l.config.LibvirtURI,
 		User:       l.config.GuestUser,
 		RuntimeDir: l.config.RuntimeDir,

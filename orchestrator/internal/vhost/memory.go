@@ -24,7 +24,8 @@ type regionLayout struct {
 // region is a piece of guest memory, mapped into this process.
 type region struct {
 	regionLayout
-	mapping []byte // from the start of the file, which is page-aligned
+	mapping  []byte // from the start of the file, which is page-aligned
+	borrowed bool   // someone else unmaps it
 }
 
 // memory is all of a guest's memory. Slices of it must not outlive the
@@ -47,7 +48,7 @@ func mapRegion(layout regionLayout, fd int) (region, error) {
 	if err := unix.Madvise(mapping, unix.MADV_DONTDUMP); err != nil {
 		return region{}, errors.Join(fmt.Errorf("keep guest memory out of core dumps: %w", err), unix.Munmap(mapping))
 	}
-	return region{layout, mapping}, nil
+	return region{regionLayout: layout, mapping: mapping}, nil
 }
 
 // checkBacking rules out SIGBUS, which touching a page past the end of a file,
@@ -69,7 +70,9 @@ func checkBacking(fd int, size uint64) error {
 
 func (m memory) unmap() {
 	for _, r := range m {
-		_ = unix.Munmap(r.mapping) // fails only for an address that was never mapped
+		if !r.borrowed {
+			_ = unix.Munmap(r.mapping) // fails only for an address that was never mapped
+		}
 	}
 }
 

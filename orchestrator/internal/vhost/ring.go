@@ -51,6 +51,8 @@ type ring struct {
 	// call is the eventfd of the guest's interrupt, or noFile. As an os.File it
 	// would wake this process's own poller at each write.
 	call int
+	// interrupt takes the place of call, if it is set.
+	interrupt func()
 
 	desc, avail, used []byte // guest memory; nil while stopped
 	nextAvail         uint16
@@ -183,11 +185,15 @@ func (r *ring) publish() {
 
 // signal interrupts the guest if chains were pushed and it wants to know (2.7.7).
 func (r *ring) signal() {
-	if !r.unsignalled || r.call == noFile || r.avail == nil {
+	if !r.unsignalled || r.call == noFile && r.interrupt == nil || r.avail == nil {
 		return
 	}
 	r.unsignalled = false
-	if load16(r.avail)&availFlagNoInterrupt == 0 {
+	switch {
+	case load16(r.avail)&availFlagNoInterrupt != 0:
+	case r.interrupt != nil:
+		r.interrupt()
+	default:
 		var one [8]byte
 		binary.NativeEndian.PutUint64(one[:], 1)
 		// A raw write never waits; a full counter has an interrupt pending already.

@@ -37,7 +37,8 @@ func AllocateDMA(size int) (memory []byte, physical uint64) {
 // virtioRegistersSize covers a virtio-mmio device's registers and configuration.
 const virtioRegistersSize = 512
 
-// Device is the registers and the interrupt of a virtio-mmio device.
+// Device is the registers and the interrupt of a virtio-mmio device. Under Xen,
+// the zero Device has the event channel's interrupt.
 type Device struct{ base, pin uint64 }
 
 // VirtioDevices maps the devices that the command line names. It is the only

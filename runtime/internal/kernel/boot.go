@@ -51,6 +51,7 @@ type state struct {
 	actions   [signalCount + 1]sigaction
 	files     [maxFiles]file
 	device    deviceInterrupt
+	xen       xenState
 }
 
 var k = state{inData: true}
@@ -78,6 +79,7 @@ type hvmMemmapTableEntry struct {
 
 // boot sets the machine up, and returns the stack on which Go's runtime starts.
 func boot(startInfo uint64) (stackPointer uint64) {
+	detectXen()
 	initCPU()
 	initTraps()
 
@@ -93,6 +95,9 @@ func boot(startInfo uint64) (stackPointer uint64) {
 	initPaging(image)
 
 	initInterruptControllers()
+	if k.xen.present {
+		startXen()
+	}
 	initClock()
 	initTimer()
 	initThreads()

@@ -25,7 +25,7 @@ const (
 // while the guest is paused. It takes its seconds from the RTC, which does
 // neither.
 type clock struct {
-	kvmclock    uint64 // the address of a pvclock, or 0
+	kvmclock    uint64 // the address of KVM's or Xen's pvclock, or 0
 	tscAtBoot   uint64
 	tscPeriod   uint64 // nanoseconds a tick, with 32 bits of fraction
 	correction  int64  // from uptime to monotonic time
@@ -37,8 +37,13 @@ type clock struct {
 
 func initClock() {
 	c := &k.clock
-	checkRTC()
-	if c.kvmclock = startKVMClock(); c.kvmclock == 0 {
+	if k.xen.present {
+		c.kvmclock = addressOf(&at[sharedInfo](k.xen.sharedInfo).time)
+	} else {
+		checkRTC()
+		c.kvmclock = startKVMClock()
+	}
+	if c.kvmclock == 0 {
 		c.tscPeriod, c.tscAtBoot = measureTSCPeriod(), rdtsc()
 	}
 	c.epoch, c.unknown = readRTC()-now(), second

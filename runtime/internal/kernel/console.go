@@ -28,6 +28,10 @@ const (
 )
 
 func putByte(c byte) {
+	if k.xen.present {
+		putXenByte(c)
+		return
+	}
 	// A console that nobody drains must not hang the guest.
 	const patience = 10_000
 	for i := 0; i < patience && inb(uartLineStatus)&uartTHRE == 0; i++ {
@@ -109,6 +113,9 @@ func beginHalt(cause string) {
 
 func endHalt(debugExit uint8) {
 	putByte('\n')
+	if k.xen.present {
+		haltXen()
+	}
 	outb(debugExitPort, debugExit)
 	tripleFault()
 }

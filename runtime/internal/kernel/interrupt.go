@@ -26,13 +26,19 @@ func openInterrupt(pin uint64) uint64 {
 	fd := eventfd(0)
 	if isOpen(fd) {
 		k.device.fd = fd
-		routeInterrupt(uint32(pin), vectorDevice)
+		if !k.xen.present {
+			routeInterrupt(uint32(pin), vectorDevice)
+		}
 	}
 	return fd
 }
 
 func deviceInterrupted() {
-	endOfInterrupt()
+	if k.xen.present {
+		acknowledgeXenEvent()
+	} else {
+		endOfInterrupt()
+	}
 	f := fileOf(k.device.fd, eventFile)
 	if f == nil {
 		return

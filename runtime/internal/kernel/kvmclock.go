@@ -4,7 +4,7 @@ package kernel
 
 // From Linux's Documentation/virt/kvm/x86/cpuid.rst and msr.rst.
 const (
-	leafKVMSignature       = 0x40000000
+	leafHypervisor         = 0x40000000
 	leafKVMFeatures        = 0x40000001
 	kvmFeatureClocksource2 = 1 << 3
 
@@ -28,7 +28,7 @@ type pvclock struct {
 
 // startKVMClock returns the address of a running pvclock, or 0.
 func startKVMClock() uint64 {
-	_, ebx, ecx, edx := cpuid(leafKVMSignature)
+	_, ebx, ecx, edx := cpuid(leafHypervisor)
 	if ebx != kvmSignatureEBX || ecx != kvmSignatureECX || edx != kvmSignatureEDX {
 		return 0
 	}

@@ -48,6 +48,9 @@ func initPaging(image imageLayout) {
 	mapSpan(0, image.text, accessExecute)
 	mapSpan(0, image.rodata, accessRead)
 	mapSpan(0, image.data, accessWrite)
+	if k.xen.present {
+		mapSpan(alias, span{xenArea, xenAreaEnd}, accessWrite)
+	}
 	writeCR3(k.memory.pml4)
 
 	// Go's standard library has 32 MiB of BSS that it seldom touches.

@@ -21,6 +21,9 @@ func initPhysicalMemory(memoryMap []hvmMemmapTableEntry, imageEnd uint64) {
 		}
 		// Page 0 stays out, so that no page has the address 0.
 		start, end := max(pageUp(e.addr), pageSize), pageDown(min(e.addr+e.size, deviceStart))
+		if k.xen.present {
+			start = max(start, xenAreaEnd)
+		}
 		addRAM(span{start, min(end, bootArea)})
 		addRAM(span{max(start, imageEnd), end})
 	}

@@ -51,6 +51,9 @@ func checkRTC() {
 
 // readRTC returns the Unix time in nanoseconds, cut to whole seconds.
 func readRTC() uint64 {
+	if k.xen.present {
+		return readXenWallClock()
+	}
 	for {
 		seconds := rtcReadBCD(rtcSeconds)
 		days := daysSince1970(rtcFirstYear+rtcReadBCD(rtcYear), rtcReadBCD(rtcMonth), rtcReadBCD(rtcDay))

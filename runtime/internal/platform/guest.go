@@ -21,6 +21,9 @@ var open = sync.OnceValues(func() (Transport, error) {
 })
 
 func openVsock() (Transport, error) {
+	if kernel.OnXen() {
+		return drive(kernel.Device{}, vsock.OpenShared(kernel.XenAllocator(), kernel.NotifyXen))
+	}
 	for _, hardware := range kernel.VirtioDevices() {
 		device, err := vsock.Open(hardware, kernel.AllocateDMA)
 		if errors.Is(err, vsock.ErrNoDevice) {
@@ -29,17 +32,17 @@ func openVsock() (Transport, error) {
 		if err != nil {
 			return nil, err
 		}
-		err = hardware.HandleInterrupts(func() {
-			if device.HandleInterrupt() != nil {
-				Halt("the socket device broke the virtio protocol")
-			}
-		})
-		if err != nil {
-			return nil, err
-		}
-		return device, nil
+		return drive(hardware, device)
 	}
 	return nil, vsock.ErrNoDevice
+}
+
+func drive(hardware kernel.Device, device *vsock.Device) (Transport, error) {
+	return device, hardware.HandleInterrupts(func() {
+		if device.HandleInterrupt() != nil {
+			Halt("the socket device broke the virtio protocol")
+		}
+	})
 }
 
 // tuneCollector has Go collect garbage before the kernel runs out of pages.

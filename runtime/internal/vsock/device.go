@@ -49,6 +49,18 @@ func Open(registers Registers, allocate Allocator) (*Device, error) {
 	if err := negotiate(registers); err != nil {
 		return nil, err
 	}
+	d := newDevice(registers, allocate)
+	for _, q := range []*queue{d.receive, d.transmit, d.events} {
+		if err := attach(registers, q); err != nil {
+			return nil, err
+		}
+	}
+	registers.Store(regStatus, statusAcknowledge|statusDriver|statusFeaturesOK|statusDriverOK)
+	d.notify()
+	return d, nil
+}
+
+func newDevice(registers Registers, allocate Allocator) *Device {
 	d := &Device{
 		registers: registers,
 		cid:       registers.Load(regGuestCID),
@@ -58,17 +70,10 @@ func Open(registers Registers, allocate Allocator) (*Device, error) {
 		conns:     map[ports]*conn{},
 		listeners: map[uint32]*listener{},
 	}
-	for _, q := range []*queue{d.receive, d.transmit, d.events} {
-		if err := attach(registers, q); err != nil {
-			return nil, err
-		}
-	}
 	d.transmit.setFlags(availFNoInterrupt)
 	d.receive.refill()
 	d.events.refill()
-	registers.Store(regStatus, statusAcknowledge|statusDriver|statusFeaturesOK|statusDriverOK)
-	d.notify()
-	return d, nil
+	return d
 }
 
 // HandleInterrupt takes in what the device has delivered. An error is final,
