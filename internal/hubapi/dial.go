@@ -3,6 +3,7 @@ package hubapi
 import (
 	"context"
 	"net"
+	"strings"
 	"time"
 
 	"capsule.example/capsule/runtime/hosting"
@@ -20,15 +21,16 @@ type Dialer func(ctx context.Context, network, address string) (net.Conn, error)
 
 // Dial is the one place where a hub's address becomes a connection.
 func Dial(ctx context.Context, dial Dialer, address string) (net.Conn, error) {
-	if _, _, err := net.SplitHostPort(address); err != nil {
-		return nil, wire.Errorf(wire.Invalid, "%.100q is not the address of a host", address).WithHint("write it as HOST:PORT")
+	network, rest, err := splitNetwork(address)
+	if err != nil {
+		return nil, err
 	}
 	if dial == nil {
-		dial = new(net.Dialer).DialContext
+		dial = DialSystem
 	}
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	conn, err := dial(ctx, "tcp", address)
+	conn, err := dial(ctx, network, rest)
 	if err != nil {
 		if wire.CodeOf(err) == wire.Denied {
 			return nil, err
@@ -80,6 +82,9 @@ func open(ctx context.Context, dial Dialer, address string, opening Opening) (ne
 		err = wire.Errorf(wire.Failed, "what answers at %.100q is not a capsule host", address).WithHint("check the address")
 	case err != nil:
 		err = unreachable(address, err)
+	case welcome.Moved != nil && strings.HasPrefix(welcome.Moved.Address, vsockScheme):
+		// Only the caller's own records may send it to the machine under it.
+		err = wire.Errorf(wire.Failed, "the host at %.100q forwards to a vsock address, which is never followed", address)
 	case welcome.Moved != nil:
 		err = &MovedError{To: *welcome.Moved, Relays: welcome.Relays}
 	case welcome.Error != nil:

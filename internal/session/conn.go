@@ -189,7 +189,7 @@ func (c *Conn) follow(address string) (*Session, error) {
 func (c *Conn) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	dial := c.config.Dial
 	if dial == nil {
-		dial = new(net.Dialer).DialContext
+		dial = hubapi.DialSystem
 	}
 	conn, err := dial(ctx, network, address)
 	if err == nil {

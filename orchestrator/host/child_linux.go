@@ -28,6 +28,7 @@ const (
 	guestsFD
 	folderFD
 	metricsFD
+	vsockFD
 )
 
 // maxMessage bounds a frame between a host's processes.

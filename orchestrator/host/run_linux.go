@@ -42,7 +42,7 @@ type site struct {
 	driver     string
 	self       running
 	// The launcher holds the hub's sockets, so callers queue while a hub restarts.
-	callers, guests, metrics *os.File
+	callers, guests, metrics, vsock *os.File
 }
 
 // Run is the launcher of a host until ctx ends. It then ends the hub and every
@@ -126,6 +126,9 @@ func (s *site) prepare() (err error) {
 	} else {
 		s.callers, s.settings.Listen, err = listen("tcp", s.settings.Listen)
 	}
+	if port, _ := s.settings.vsockPort(); err == nil && port != 0 {
+		s.vsock, err = listenVsock(port)
+	}
 	if err == nil && s.settings.Metrics != "" {
 		s.metrics, s.self.Metrics, err = listen("tcp", s.settings.Metrics)
 	}
@@ -148,7 +151,7 @@ func listen(network, address string) (*os.File, string, error) {
 }
 
 func (s *site) closeSockets() {
-	for _, file := range []*os.File{s.callers, s.guests, s.metrics} {
+	for _, file := range []*os.File{s.callers, s.guests, s.metrics, s.vsock} {
 		if file != nil {
 			file.Close()
 		}

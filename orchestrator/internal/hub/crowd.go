@@ -1,12 +1,14 @@
 package hub
 
 import (
+	"encoding/binary"
 	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/mdlayher/vsock"
 	"golang.org/x/time/rate"
 
 	"capsule.example/capsule/runtime/wire"
@@ -32,6 +34,12 @@ func newCaller(conn net.Conn) *caller {
 		address = parsed.Addr().Unmap().WithZone("")
 	}
 	c := &caller{Conn: conn, source: netip.PrefixFrom(address, min(address.BitLen(), subscriberBits)).Masked()}
+	if vm, ok := conn.RemoteAddr().(*vsock.Addr); ok {
+		// Each virtual machine is a source of its own. No IPv6 source is this narrow.
+		var id [16]byte
+		binary.BigEndian.PutUint32(id[12:], vm.ContextID)
+		c.source = netip.PrefixFrom(netip.AddrFrom16(id), 8*len(id))
+	}
 	c.stir()
 	return c
 }

@@ -81,7 +81,10 @@ func (h *Hub) serveRouted(c *caller, ref hubapi.Ref, route hubapi.Route) error {
 	return h.relayTo(c, ref, home)
 }
 
-func (h *Hub) dialPeer(ctx context.Context, _, address string) (net.Conn, error) {
+func (h *Hub) dialPeer(ctx context.Context, network, address string) (net.Conn, error) {
+	if network != "tcp" {
+		return nil, wire.Errorf(wire.Denied, "hosts reach each other only over TCP")
+	}
 	return h.dialGuarded(ctx, address, isPeer)
 }
 
