@@ -35,10 +35,11 @@ type addressBook struct {
 }
 
 func (o *Orchestrator) addressBook() (addressBook, error) {
-	book, path := addressBook{addressBookVersion, map[string]hubapi.Location{}}, o.Home.Path("known-hosts.json")
+	var book addressBook
+	path := o.Home.Path("known-hosts.json")
 	content, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return book, nil
+		return addressBook{addressBookVersion, map[string]hubapi.Location{}}, nil
 	}
 	if err == nil && (json.Unmarshal(content, &book) != nil || book.Version != addressBookVersion || book.Hosts == nil) {
 		err = wire.Errorf(wire.Failed, "%s is damaged, or of a newer release", path).WithHint("remove it, and add the hosts again")

@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -102,13 +103,26 @@ func readLockfile(paths ...string) (*lockfile, error) {
 			return nil, err
 		}
 		l := &lockfile{}
-		if json.Unmarshal(content, l) != nil || l.Version != lockfileVersion {
+		if json.Unmarshal(content, l) != nil || l.Version != lockfileVersion || !l.whole() {
 			return nil, wire.Errorf(wire.Invalid, "%s is damaged, or of a newer release", path).
 				WithHint("take it from version control: without it, a capsule could be installed twice")
 		}
 		return l, nil
 	}
 	return &lockfile{Version: lockfileVersion}, nil
+}
+
+// whole reports whether each capsule has one entry, which names it in full.
+func (l *lockfile) whole() bool {
+	seen := map[hubapi.Name]bool{}
+	for _, entry := range l.Capsules {
+		name := hubapi.Name{Owner: entry.OwnerKey, Name: entry.Name}
+		if seen[name] || entry.OwnerKey == (wire.Key{}) || entry.Name == "" || entry.ID == (wire.ID{}) {
+			return false
+		}
+		seen[name] = true
+	}
+	return true
 }
 
 func (l *lockfile) index(owner wire.Key, name string) int {

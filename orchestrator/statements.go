@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -43,6 +44,9 @@ func (o *Orchestrator) Say(speaker, text string, scope policies.Scope) ([]byte, 
 		return nil, wire.Errorf(wire.Invalid, "%s can only sign what %[1]s says", cmp.Or(speaker, keyring.OperatorName)).WithHint("name the statement's speaker with --as")
 	}
 	file, err := policies.Sign(key, statements[0], scope)
+	if _, invokes := statements[0].Invocation(); err != nil && invokes && !scope.AnyCapsule && len(scope.Capsules) == 0 {
+		return nil, wire.AsError(hosting.PolicyError(err)).WithHint("add --for CAPSULE, or --for-any")
+	}
 	return file, hosting.PolicyError(err)
 }
 
@@ -116,9 +120,31 @@ func (o *Orchestrator) Grant(ctx context.Context, name string, actor Actor, budg
 	return amend(ctx, o, record, o.orOwner(actor, record), wire.OpGrant, budget)
 }
 
+var policyName = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_-]*$`)
+
+// withNames returns a function that puts this home's names for the keys in a
+// policy's text, so that signed statements and plain ones speak of the same people.
+func (o *Orchestrator) withNames() func(string) string {
+	nameOf := o.namer()
+	return func(text string) string {
+		return literalOrKey.ReplaceAllStringFunc(text, func(match string) string {
+			var key wire.Key
+			if key.UnmarshalText([]byte(match)) != nil {
+				return match
+			}
+			name := nameOf(key)
+			if named, _ := o.Keys.Public(name); !policyName.MatchString(name) || named != key && named != (wire.Key{}) {
+				return match
+			}
+			return name
+		})
+	}
+}
+
 // CheckPolicy decides a query from files of statements, taking them as signed.
-func CheckPolicy(paths []string, query string, now time.Time) (policies.Decision, error) {
-	speaker, fact, err := policies.ParseQuery(query)
+func (o *Orchestrator) CheckPolicy(paths []string, query string, now time.Time) (policies.Decision, error) {
+	withNames := o.withNames()
+	speaker, fact, err := policies.ParseQuery(withNames(query))
 	if err != nil {
 		return policies.Decision{}, hosting.PolicyError(err)
 	}
@@ -139,6 +165,13 @@ func CheckPolicy(paths []string, query string, now time.Time) (policies.Decision
 			return policies.Decision{}, hosting.PolicyError(err)
 		}
 		all = append(all, statements...)
+	}
+	for i, statement := range all {
+		if text := withNames(statement.String()); text != statement.String() {
+			if named, err := policies.Parse(statement.Position().File, []byte(text)); err == nil {
+				all[i] = named[0]
+			}
+		}
 	}
 	// Budgets belong to one speaker, who need not be the one asked about.
 	policy, err := policies.Compile(speaker, all)

@@ -68,6 +68,9 @@ func (c *commands) say(ctx *cli.Context) error {
 		if scope.Expires, ok = parseExpiry(ctx.String("expires"), time.Now()); !ok {
 			return usagef(ctx, "--expires takes a duration such as 90m, 12h or 30d, a date, or an RFC 3339 time")
 		}
+		if !scope.Expires.After(time.Now()) {
+			return usagef(ctx, "--expires is in the past, so the statement would never count")
+		}
 	}
 	for _, name := range ctx.StringSlice("for") {
 		var id wire.ID
@@ -125,7 +128,7 @@ func (c *commands) checkPolicy(ctx *cli.Context) error {
 			return usagef(ctx, "--at takes a date or an RFC 3339 time")
 		}
 	}
-	decision, err := orchestrator.CheckPolicy(ctx.Args().Slice(), ctx.String("query"), now)
+	decision, err := c.CheckPolicy(ctx.Args().Slice(), ctx.String("query"), now)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
@@ -179,6 +180,9 @@ func (c *commands) open(ctx *cli.Context, path string, actor orchestrator.Actor)
 
 // sealedAnswer reads base64, alone or as the "sealed" field of a call's result.
 func sealedAnswer(text []byte) ([]byte, error) {
+	if decoded, err := textfile.Decode("", text); err == nil {
+		text = decoded
+	}
 	var result struct {
 		Sealed []byte `json:"sealed"`
 	}
