@@ -90,7 +90,7 @@ func (s scope) readCapsule(block *hclsyntax.Block) {
 	c.Dir, s.instance = s.dir, ""
 	s.readName(c)
 	if s.forEach != nil {
-		s.instance = c.Name
+		s.instance, c.ForEach = c.Name, strings.Join(block.Labels, " ")
 	}
 	c.owner, c.image = s.filled(body, "owner"), s.filled(body, "image")
 	c.Owner, c.Image = c.owner.value, c.image.value

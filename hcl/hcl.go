@@ -58,6 +58,8 @@ const (
 // no secret.
 type Capsule struct {
 	Name string
+	// ForEach is the label of its block, if that has for_each.
+	ForEach string
 	// Owner is a principal's name.
 	Owner string
 	// Image is as written. If it is a relative path, it is relative to Dir.

@@ -132,5 +132,5 @@ func resourcesOf(c hcl.Compiled) hubapi.Resources {
 		egress = append(egress, d.TimeSource.Address)
 	}
 	slices.Sort(egress)
-	return hubapi.Resources{MemoryMiB: c.MemoryMiB, Egress: slices.Compact(egress)}
+	return hubapi.Resources{MemoryMiB: c.MemoryMiB, Egress: slices.Compact(egress), Selector: c.HostSelector}
 }

@@ -69,6 +69,7 @@ func (o *Orchestrator) List(ctx context.Context) ([]Listing, error) {
 		live[refOf(entry.record)] = live[refOf(entry.record)] || entry.State != hubapi.Gone
 	}
 	all = slices.DeleteFunc(all, func(entry Listing) bool { return entry.State == hubapi.Gone && live[refOf(entry.record)] })
+	all = o.relocate(ctx, all, nameOf)
 	slices.SortFunc(all, func(a, b Listing) int { return cmp.Or(cmp.Compare(a.Owner, b.Owner), cmp.Compare(a.Name, b.Name)) })
 	return all, ctx.Err()
 }

@@ -70,6 +70,8 @@ type Change struct {
 	record records.Record
 	// reconfigures is set if only the host's side of the capsule differs.
 	updates, reconfigures bool
+	// standing is set for an installed capsule with a selector.
+	standing *standing
 }
 
 func (c *Change) String() string { return c.Owner + "/" + c.Name }
@@ -151,6 +153,7 @@ func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string
 	for i, c := range p.Capsules {
 		c.Error = wire.AsError(errs[i])
 	}
+	o.place(ctx, p)
 	if info, err := os.Stat(source.Path); err == nil && info.IsDir() {
 		p.noteUndeclared()
 	}
@@ -173,9 +176,6 @@ func (p *Plan) noteUndeclared() {
 }
 
 func (o *Orchestrator) newChange(c hcl.Compiled, image *builder.Image, hosts map[string]hubapi.Location) (*Change, error) {
-	if c.HostSelector != nil {
-		return nil, wire.Errorf(wire.Invalid, "host_selector needs a fleet")
-	}
 	change := &Change{
 		Owner: c.Owner, Name: c.Name, Image: c.Image, Measurement: image.Measurement, Host: c.Host, Spending: c.Spending,
 		capsule: c, image: image, declared: hosts[c.Host],

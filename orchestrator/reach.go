@@ -25,7 +25,7 @@ func (o *Orchestrator) Adjust(record records.Record, config *session.Config) {
 	reread := config.Locate
 	config.Locate = func(ctx context.Context) string {
 		if latest, err := o.Records.Get(record.Owner, record.Name); err == nil && latest.ID == record.ID {
-			if location, err := o.ready(ctx, locationOf(latest)); err == nil {
+			if location, err := o.entrance(ctx, locationOf(latest)); err == nil {
 				return location.Address
 			}
 		}
@@ -48,6 +48,9 @@ func (o *Orchestrator) connect(ctx context.Context, record records.Record, actor
 		return nil, err
 	}
 	location, err := o.ready(ctx, locationOf(record))
+	if err != nil {
+		location, err = o.entrance(ctx, locationOf(record))
+	}
 	if err != nil {
 		return nil, err
 	}

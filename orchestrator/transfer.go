@@ -70,9 +70,6 @@ func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, err
 		return records.Record{}, err
 	}
 	defer source.Close()
-	if err := source.Vouch(ctx, refOf(t.source), hello.Transfer); err != nil {
-		return records.Record{}, err
-	}
 	// A host knows a holder of the right to move only by the transfer that it began.
 	if err := source.Vouch(ctx, refOf(t.source), hello.Transfer); err != nil {
 		return records.Record{}, err
@@ -162,5 +159,9 @@ func (o *Orchestrator) confirm(ctx context.Context, record records.Record, actor
 		return Placed{}, wire.Identity{}, wire.Errorf(wire.Untrusted, "the host says that %s has arrived, but it is %s on the machine %s", record, status.Phase, at.Machine)
 	}
 	placed := Placed{record.OwnerName, record.Name, record.ID, o.namer()(at.Machine), at.Address, at.Machine, status.Members}
-	return placed, g.Identity(), o.Records.Moved(record, at.Address, at.Machine)
+	// An operator keeps no record of what she hosts for others.
+	if err := o.Records.Moved(record, at.Address, at.Machine); wire.CodeOf(err) != wire.NotFound {
+		return placed, g.Identity(), err
+	}
+	return placed, g.Identity(), nil
 }
