@@ -97,7 +97,8 @@ func Of(image *builder.Image) ([]byte, error) {
 	// Vulnerability databases know Go's runtime and library under this name.
 	release, _, _ := strings.Cut(strings.TrimPrefix(info.GoVersion, "go"), " ")
 	d.Components = []component{{Ref: "stdlib", Type: "library", Name: "stdlib", Version: info.GoVersion, PackageURL: packageURL("stdlib", release)}}
-	for _, module := range info.Deps {
+	// The main module is the layer's own.
+	for _, module := range append([]*debug.Module{&info.Main}, info.Deps...) {
 		d.Components = append(d.Components, componentOf(module))
 	}
 	whole := dependency{Ref: d.Metadata.Component.Ref}
