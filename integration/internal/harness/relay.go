@@ -3,7 +3,9 @@
 package harness
 
 import (
+	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -125,4 +127,19 @@ func Splice(a, b net.Conn) {
 	back.Go(func() { pass(a, b) })
 	pass(b, a)
 	back.Wait()
+}
+
+// FreeAddress returns a loopback address for a program to listen on. Its port is
+// below those that hosts and the kernel choose by themselves.
+func FreeAddress(t testing.TB) string {
+	t.Helper()
+	const first, count = 10000, 10000
+	for range 100 {
+		if listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", first+rand.IntN(count))); err == nil {
+			defer listener.Close()
+			return listener.Addr().String()
+		}
+	}
+	t.Fatal("found no free port")
+	return ""
 }

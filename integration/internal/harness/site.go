@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"sync"
 	"testing"
+
+	"capsule.example/capsule/internal/home"
 )
 
 // site is the home of the hosts that a process's tests share.
@@ -42,35 +44,24 @@ func closeSite() error {
 // are keys, so the capsules of different homes do not meet.
 func (h *Home) Use(names ...string) *Home {
 	h.t.Helper()
+	const operator = "keys/operator.key"
 	for _, name := range names {
 		shared := SharedHost(h.t, name)
+		key := Must(os.ReadFile(filepath.Join(site.home.Dir, operator)))
+		if err := home.WriteFile(filepath.Join(h.Dir, operator), key, 0o600); err != nil {
+			h.t.Fatal(err)
+		}
 		h.OK("host", "add", name, shared.Address, shared.Machine.String())
+		h.t.Cleanup(func() { h.sleepAll(shared.Address) })
 	}
-	const operator = "keys/operator.key"
-	if err := os.MkdirAll(filepath.Join(h.Dir, "keys"), 0o700); err != nil {
-		h.t.Fatal(err)
-	}
-	if err := os.WriteFile(filepath.Join(h.Dir, operator), Must(os.ReadFile(filepath.Join(site.home.Dir, operator))), 0o600); err != nil {
-		h.t.Fatal(err)
-	}
-	h.t.Cleanup(h.sleepAll)
 	return h
 }
 
-// sleepAll frees the shared hosts' memory.
-func (h *Home) sleepAll() {
-	if h.t.Failed() {
-		site.home.In(h.t).showLogs()
-	}
-	site.Lock()
-	shared := map[string]bool{}
-	for _, host := range site.hosts {
-		shared[host.Address] = true
-	}
-	site.Unlock()
+// sleepAll frees the memory of a host that outlives the test.
+func (h *Home) sleepAll(address string) {
 	known, _ := h.Records().List()
 	for _, record := range known {
-		if shared[record.Address] {
+		if record.Address == address {
 			_ = h.Command("stop", record.String()).Run() // it may be gone
 		}
 	}
