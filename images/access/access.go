@@ -20,6 +20,8 @@ var Layer = layer.New("access", layer.Proxy("Request", send))
 
 const (
 	maxReply = 1 << 20
+	// maxControls keeps a reply's JSON, where each takes six bytes, within memory.
+	maxControls = 32 << 10
 	// minSecret is the fewest letters and digits that can be searched for.
 	minSecret      = 4
 	partialContent = 206
@@ -137,8 +139,19 @@ func (a *account) reasonToWithhold(reply https.Reply) string {
 		return "the origin did not say where the body ends"
 	case encoded || !utf8.Valid(reply.Body) || bytes.IndexByte(reply.Body, 0) >= 0:
 		return "the body is not plain UTF-8 text"
+	case countControls(reply.Body) > maxControls:
+		return "the body has too many control characters"
 	case a.echoes.mayBeIn(string(reply.Body)):
 		return "the body may hold the credential"
 	}
 	return ""
+}
+
+func countControls(body []byte) (count int) {
+	for _, b := range body {
+		if b < ' ' && b != '\n' && b != '\r' && b != '\t' {
+			count++
+		}
+	}
+	return count
 }

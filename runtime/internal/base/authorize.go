@@ -16,8 +16,8 @@ const floorInterval = time.Second
 
 // caller is a key that a session has proved, with its verified statements.
 type caller struct {
-	key       wire.Key
-	presented []*policies.Presented
+	key   wire.Key
+	files [][]byte
 }
 
 func canInvoke(method string, who wire.Key, args ...policies.Value) policies.Fact {
@@ -53,10 +53,14 @@ func (c *capsule) decide(fact policies.Fact, who caller, now moment) (verdict, e
 }
 
 func (c *capsule) ask(fact policies.Fact, who caller, now time.Time) (policies.Decision, error) {
-	if c.aggregate != nil {
-		return c.aggregate.ask(policies.Request{Fact: fact, Now: now, Presented: who.presented, Ledger: c.ledger})
+	presented, err := c.statements(who)
+	if err != nil {
+		return policies.Decision{}, err
 	}
-	presented := unrevoked(who.presented, c.revoked)
+	if c.aggregate != nil {
+		return c.aggregate.ask(policies.Request{Fact: fact, Now: now, Presented: presented, Ledger: c.ledger})
+	}
+	presented = unrevoked(presented, c.revoked)
 	decision, err := c.policy.Decide(policies.Request{Fact: fact, Now: now, Presented: presented, Ledger: c.ledger})
 	return decision, hosting.PolicyError(err)
 }

@@ -166,8 +166,11 @@ func (c *capsule) allowHost(o *outgoing, host attest.Certificate, now moment) er
 		return wire.Errorf(wire.Untrusted, "the target is on the machine %s, not on %s", host.Machine, o.Machine)
 	}
 	if o.Purpose == wire.Upgrade {
-		presented := unrevoked(o.asker.presented, c.revoked)
-		return hosting.AllowHost(c.identity.Owner, o.Settings.Declaration, presented, now.Time)(host)
+		presented, err := c.statements(o.asker)
+		if err != nil {
+			return err
+		}
+		return hosting.AllowHost(c.identity.Owner, o.Settings.Declaration, unrevoked(presented, c.revoked), now.Time)(host)
 	}
 	if err := hosting.CheckDriver(host, c.declaration.AcceptProcess); err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"net"
 	"strings"
 
 	"capsule.example/capsule/runtime/internal/program"
@@ -27,6 +28,22 @@ type Reply struct {
 	err    error
 	// wait is nil if nothing is left to wait for.
 	wait func() ([]byte, error)
+	// commit is set if wait is only for that, and flight if it runs a proxy method.
+	commit func() (durable bool)
+	flight *flight
+}
+
+// Settled is Ready, or true once the commit that Wait is for has been made.
+func (r Reply) Settled() bool { return r.wait == nil || r.commit != nil && r.commit() }
+
+// Proxies reports whether Wait runs a proxy method.
+func (r Reply) Proxies() bool { return r.flight != nil }
+
+// WrapConns, before Wait, has a proxy method's connections go through wrap.
+func (r Reply) WrapConns(wrap func(net.Conn) net.Conn) {
+	if r.flight != nil {
+		r.flight.wrap = wrap
+	}
 }
 
 // Ready reports whether Wait would return at once.
@@ -56,7 +73,7 @@ func (c *capsule) whenDurableOr(onFailure error, answer []byte, err error) Reply
 	if durable {
 		return Reply{answer: answer, err: err}
 	}
-	return Reply{answer: answer, wait: func() ([]byte, error) {
+	return Reply{answer: answer, commit: func() bool { return c.store.Durable(ticket) }, wait: func() ([]byte, error) {
 		if failure := c.store.Wait(ticket); failure != nil {
 			return nil, cmp.Or(onFailure, failure)
 		}

@@ -84,6 +84,8 @@ type capsule struct {
 	ledger *policies.Ledger
 	calls  *callWindow
 
+	verified statementCache
+
 	outgoing []*outgoing
 	// paused is the transfer for which calls wait.
 	paused *outgoing

@@ -23,6 +23,7 @@ type flight struct {
 	// entry is the reservation's place in the audit log, from 1.
 	entry uint64
 	done  chan struct{}
+	wrap  func(net.Conn) net.Conn
 }
 
 // reserve spends before the method acts. Were it the other way round, a hub that
@@ -40,14 +41,20 @@ func (g *Guest) reserve(c *capsule, in *invocation, v verdict, bound *program.Bo
 	g.flights[f.key] = f.done
 	egress := c.declaration.Egress
 
-	return Reply{wait: func() ([]byte, error) {
+	return Reply{flight: f, wait: func() ([]byte, error) {
 		defer g.land(f)
 		if err := c.store.Wait(ticket); err != nil {
 			return nil, err
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), proxyTimeout)
 		defer cancel()
-		env.Dial = func(address string) (net.Conn, error) { return g.dial(ctx, egress, address) }
+		env.Dial = func(address string) (net.Conn, error) {
+			conn, err := g.dial(ctx, egress, address)
+			if err == nil && f.wrap != nil {
+				conn = f.wrap(conn)
+			}
+			return conn, err
+		}
 		answer, refusal := run(bound, env)
 		env.Close()
 		return g.settle(f, answer, refusal)

@@ -4,17 +4,12 @@ import (
 	"context"
 	"crypto/ed25519"
 	"crypto/sha256"
-	"fmt"
 	"slices"
 	"time"
 
 	"capsule.example/capsule/policies"
-	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
 )
-
-// maxStatementBytes bounds the statements of one session together.
-const maxStatementBytes = 32 << 10
 
 // Face is how a guest shows itself to callers.
 type Face struct {
@@ -62,6 +57,8 @@ func (g *Guest) whoAmI() (self, error) {
 type Session struct {
 	// Handlers has every operation but wire.OpCall.
 	wire.Handlers
+	// Privileged is set for the owner and the host's operators.
+	Privileged bool
 
 	guest  *Guest
 	who    caller
@@ -73,6 +70,7 @@ func (g *Guest) Session(key wire.Key) *Session {
 	s := &Session{Handlers: wire.Handlers{}, guest: g, who: caller{key: key}}
 	g.mu.RLock()
 	if g.capsule != nil && g.capsule.ownedBy(key) || slices.Contains(g.config.TPM.Certificate().Operators, key) {
+		s.Privileged = true
 		g.served.Add(1)
 	}
 	g.mu.RUnlock()
@@ -97,28 +95,19 @@ func (s *Session) Call(ctx context.Context, call wire.Call) Reply {
 }
 
 func (s *Session) present(_ context.Context, files [][]byte) (wire.None, error) {
-	s.who.presented = nil
-	size := 0
-	for _, file := range files {
-		size += len(file)
-	}
-	if len(files) > wire.MaxStatements || size > maxStatementBytes {
-		return wire.None{}, wire.Errorf(wire.Limit, "a session takes at most %d statements, of %d bytes together", wire.MaxStatements, maxStatementBytes)
+	s.who.files = nil
+	if err := checkStatementSize(files); err != nil {
+		return wire.None{}, err
 	}
 	c, unlock, err := s.guest.lock(shared)
 	if err != nil {
 		return wire.None{}, err
 	}
-	id := c.identity.Capsule
-	unlock()
-	presented := make([]*policies.Presented, len(files))
-	for i, file := range files {
-		if presented[i], err = policies.Verify(file, id); err != nil {
-			return wire.None{}, fmt.Errorf("statement %d: %w", i+1, hosting.PolicyError(err))
-		}
+	defer unlock()
+	if _, err = c.statements(caller{files: files}); err == nil {
+		s.who.files = files
 	}
-	s.who.presented = presented
-	return wire.None{}, nil
+	return wire.None{}, err
 }
 
 func (s *Session) status(_ context.Context, _ wire.None) (wire.Status, error) {

@@ -74,31 +74,3 @@ func serveHost(listener net.Listener, host wire.Peer) error {
 		}()
 	}
 }
-
-// slots is a counting semaphore.
-type slots chan struct{}
-
-func newSlots(count int) slots { return make(slots, count) }
-
-func (s slots) try() bool {
-	select {
-	case s <- struct{}{}:
-		return true
-	default:
-		return false
-	}
-}
-
-func (s slots) await(limit time.Duration) bool {
-	if s.try() {
-		return true
-	}
-	select {
-	case s <- struct{}{}:
-		return true
-	case <-time.After(limit):
-		return false
-	}
-}
-
-func (s slots) release() { <-s }

@@ -15,13 +15,6 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-// The standing of a session, in the order of eviction.
-const (
-	silent   int32 = iota // has not finished its handshake
-	stranger              // has had no call allowed
-	known
-)
-
 const bufferSize = 8 << 10
 
 var errBusy = wire.Errorf(wire.Unavailable, "the capsule is busy").WithHint("try again")
@@ -31,40 +24,69 @@ var errBusy = wire.Errorf(wire.Unavailable, "the capsule is busy").WithHint("try
 type session struct {
 	all   *sessions
 	plain net.Conn
+	began time.Time
+	// end closes the connection, and ended with it.
+	end   func()
 	ended chan struct{}
 
-	standing atomic.Int32
+	key   wire.Key
+	party atomic.Pointer[party]
 	// heard is the time of the latest request, in Unix nanoseconds.
 	heard atomic.Int64
 
-	base    *base.Session
-	reader  *bufio.Reader
-	waiting slots
-	replies sync.WaitGroup
-	// lane is the lane that the request being started holds.
-	lane slots
+	base   *base.Session
+	reader *bufio.Reader
+	// lane is what the request being started holds, or noLane.
+	lane turn
+	outbox
+}
 
-	writeMu sync.Mutex
-	writer  *bufio.Writer
+const noLane = turnCount
+
+func newSession(all *sessions, conn net.Conn) *session {
+	s := &session{all: all, plain: conn, ended: make(chan struct{}), lane: noLane}
+	s.party.Store(all.strangers)
+	s.end = sync.OnceFunc(func() {
+		conn.Close()
+		close(s.ended)
+	})
+	return s
+}
+
+func (s *session) isStranger() bool { return s.party.Load() == s.all.strangers }
+
+func (s *session) hasEnded() bool {
+	select {
+	case <-s.ended:
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *session) run() {
-	defer s.plain.Close()
+	defer s.end()
 	conn, err := s.handshake()
 	if err != nil {
 		return
 	}
 	defer conn.Close()
-	// A caller that has closed its half still gets its answers.
-	defer s.replies.Wait()
-	for err == nil {
+	defer s.openOutbox(conn)()
+	for err == nil && !s.hasEnded() {
 		err = s.serveOne()
 	}
-	if code := wire.CodeOf(err); code != wire.Failed {
+	if err != nil && wire.CodeOf(err) != wire.Failed {
 		s.send(wire.Response{Error: wire.AsError(err)})
 	}
-	s.flush()
 }
+
+// rationedConn ends after a number of bytes, until it is let go.
+type rationedConn struct {
+	net.Conn
+	from io.Reader
+}
+
+func (c *rationedConn) Read(p []byte) (int, error) { return c.from.Read(p) }
 
 func (s *session) handshake() (*tls.Conn, error) {
 	face, err := s.all.guest.Face()
@@ -76,175 +98,189 @@ func (s *session) handshake() (*tls.Conn, error) {
 		return nil, err
 	}
 	_ = s.plain.SetDeadline(time.Now().Add(ioTimeout))
-	conn := tls.Server(s.plain, config)
+	rationed := &rationedConn{s.plain, io.LimitReader(s.plain, maxHandshake)}
+	conn := tls.Server(rationed, config)
 	if err := conn.Handshake(); err != nil {
 		return nil, err
 	}
-	key, err := hosting.PeerKey(conn.ConnectionState())
-	if err != nil {
+	rationed.from = s.plain
+	if s.key, err = hosting.PeerKey(conn.ConnectionState()); err != nil {
 		return nil, err
 	}
-	s.standing.Store(stranger)
-	s.base, s.reader, s.writer = s.all.guest.Session(key), bufio.NewReaderSize(conn, bufferSize), bufio.NewWriterSize(timedWriter{conn}, bufferSize)
+	s.base, s.reader = s.all.guest.Session(s.key), bufio.NewReaderSize(conn, bufferSize)
+	s.party.Store(s.all.partyOf(s.key, s.base.Privileged))
+	s.heard.Store(time.Now().UnixNano())
 	return conn, wire.WriteFrame(conn, face.Greeting)
 }
 
 func (s *session) serveOne() error {
+	s.awaitRoom()
 	if s.reader.Buffered() == 0 {
 		s.flush()
+		_ = s.plain.SetReadDeadline(time.Now().Add(idleTimeout))
+		if _, err := s.reader.Peek(1); err != nil {
+			return err
+		}
 	}
-	_ = s.plain.SetReadDeadline(time.Now().Add(idleTimeout))
+	s.expect(frameHeaderSize)
 	size, err := wire.ReadFrameSize(s.reader, wire.MaxRequest)
 	if err != nil {
 		return err
 	}
 	defer s.leaveLane()
 	if size > largeMessage {
-		lane := s.all.largeLane
-		if s.standing.Load() != known {
-			lane = s.all.strangerLane
+		lane := largeLane
+		if s.isStranger() {
+			lane = strangerLane
 		}
 		if !s.enterLane(lane) {
 			return errBusy
 		}
 	}
-	now := time.Now()
-	s.heard.Store(now.UnixNano())
-	if s.reader.Buffered() < size {
-		s.flush()
-		_ = s.plain.SetReadDeadline(now.Add(ioTimeout))
-	}
-	request, err := wire.ReadFrameBody[wire.Request](s.reader, size)
-	if err != nil {
+	s.heard.Store(time.Now().UnixNano())
+	s.expect(size)
+	frame := make([]byte, size)
+	if _, err := io.ReadFull(s.reader, frame); err != nil {
 		return err
 	}
-	if request.Op == string(wire.OpCall) {
-		s.call(request, size)
+	return s.serveFrame(frame)
+}
+
+// expect starts the time for bytes that are yet to come.
+func (s *session) expect(size int) {
+	if s.reader.Buffered() < size {
+		s.flushSoon()
+		_ = s.plain.SetReadDeadline(time.Now().Add(ioTimeout))
+	}
+}
+
+func (s *session) serveFrame(frame []byte) error {
+	size, parsed := len(frame), func() {}
+	if size > tinyRequest || s.isStranger() {
+		if !s.take(parsing) {
+			return errBusy
+		}
+		parsed = func() { s.give(parsing) }
+	}
+	request, err := wire.Decode[wire.Request](frame)
+	if err != nil {
+		parsed()
+		return err
+	}
+	seq := request.Seq
+	if request.Op != string(wire.OpCall) {
+		s.flushSoon()
+		body, err := s.base.Do(context.Background(), request.Op, request.Body)
+		parsed()
+		s.send(wire.Response{Seq: seq, Body: body, Error: wire.AsError(err)})
 		return nil
 	}
-	s.flush()
-	body, err := s.base.Do(context.Background(), request.Op, request.Body)
-	s.send(wire.Response{Seq: request.Seq, Body: body, Error: wire.AsError(err)})
-	return nil
-}
-
-func (s *session) enterLane(lane slots) bool {
-	if s.lane == nil && s.await(lane) {
-		s.lane = lane
-	}
-	return s.lane != nil
-}
-
-func (s *session) leaveLane() {
-	if s.lane != nil {
-		s.lane.release()
-		s.lane = nil
-	}
-}
-
-// await sends what is buffered before it waits for a slot.
-func (s *session) await(from slots) bool {
-	if from.try() {
-		return true
-	}
-	s.flush()
-	return from.await(queueTimeout)
-}
-
-func (s *session) call(request wire.Request, size int) {
 	call, err := wire.Decode[wire.Call](request.Body)
-	if err != nil {
-		s.answer(request.Seq, nil, err)
-		return
-	}
 	method := s.all.methods[call.Method]
 	if method == nil {
 		method = &methodState{}
 	}
-	turn := s.all.waiting
-	if method.kind == wire.KindProxy {
-		turn = s.all.proxyCalls
+	if err == nil && len(call.Args) > method.params+spareArgs {
+		err = wire.Errorf(wire.Invalid, "%.40q does not take %d arguments", call.Method, len(call.Args))
 	}
-	if !s.admit(method, turn) {
-		s.answer(request.Seq, nil, errBusy)
+	parsed()
+	if err != nil {
+		s.answer(seq, nil, err)
+	} else {
+		s.call(seq, method, call, size)
+	}
+	return nil
+}
+
+func (s *session) enterLane(lane turn) bool {
+	if s.lane == noLane && s.take(lane) {
+		s.lane = lane
+	}
+	return s.lane != noLane
+}
+
+func (s *session) leaveLane() {
+	if s.lane != noLane {
+		s.give(s.lane)
+		s.lane = noLane
+	}
+}
+
+func (s *session) call(seq uint64, method *methodState, call wire.Call, size int) {
+	if method.kind == wire.KindProxy {
+		s.proxyCall(seq, method, call, size)
 		return
 	}
+	reply, started := s.start(method, call, size)
+	if !started {
+		s.leaveLane()
+		s.answer(seq, nil, errBusy)
+		return
+	}
+	if size <= largeMessage && reply.Size() <= largeMessage {
+		s.leaveLane()
+		if !reply.Ready() {
+			s.owe(seq, reply, size)
+			return
+		}
+	}
+	if !reply.Ready() {
+		s.flushSoon()
+	}
+	answer, err := reply.Wait()
+	s.answer(seq, answer, err)
+}
 
-	reply := s.base.Call(context.Background(), call)
-	if size <= largeMessage && reply.Size() > 0 {
-		method.modest.Store(reply.Size() <= largeMessage)
+// start runs one call at a time, so that only a method's first large answer can
+// come about outside a lane.
+func (s *session) start(method *methodState, call wire.Call, size int) (reply base.Reply, started bool) {
+	for {
+		if method.bulky.Load() && !s.enterLane(largeLane) || !s.take(starting) {
+			return reply, false
+		}
+		if s.lane != noLane || !method.bulky.Load() {
+			break
+		}
+		s.give(starting)
+	}
+	defer s.give(starting)
+	reply = s.base.Call(context.Background(), call)
+	if size <= largeMessage && reply.Size() > largeMessage && method.kind != wire.KindProxy {
+		method.bulky.Store(true)
+	}
+	return reply, true
+}
+
+func (s *session) proxyCall(seq uint64, method *methodState, call wire.Call, size int) {
+	if !s.take(proxying) {
+		s.answer(seq, nil, errBusy)
+		return
+	}
+	reply, started := s.start(method, call, size)
+	if !started {
+		s.give(proxying)
+		s.answer(seq, nil, errBusy)
+		return
 	}
 	finish := func() {
-		defer s.waiting.release()
+		meter := &replyMeter{lane: s.all.turns[replyLane]}
+		reply.WrapConns(meter.wrap)
 		answer, err := reply.Wait()
-		// Only a large answer keeps others from their turn while it is written.
-		if len(answer) > largeMessage {
-			defer turn.release()
+		if meter.large() {
+			defer s.give(replyLane)
+		}
+		// Only a sizeable answer keeps others from their turn while it is written.
+		if len(answer) > tinyRequest {
+			defer s.give(proxying)
 		} else {
-			turn.release()
+			s.give(proxying)
 		}
-		s.answer(request.Seq, answer, err)
+		s.answer(seq, answer, err)
 	}
-	switch {
-	case size > largeMessage || reply.Size() > largeMessage || call.InOrder && method.kind == wire.KindProxy:
-		s.flush()
+	if size > largeMessage || call.InOrder || !reply.Proxies() {
+		s.flushSoon()
 		finish()
-	case reply.Ready():
-		s.leaveLane()
-		finish()
-	default:
-		s.replies.Go(func() {
-			finish()
-			s.flush()
-		})
+	} else {
+		s.oweApart(finish)
 	}
-}
-
-// admit takes what a call holds until its answer is written.
-func (s *session) admit(method *methodState, turn slots) bool {
-	if !s.await(s.waiting) {
-		return false
-	}
-	if s.await(turn) {
-		if method.kind == wire.KindProxy || method.modest.Load() || s.enterLane(s.all.largeLane) {
-			return true
-		}
-		turn.release()
-	}
-	s.waiting.release()
-	return false
-}
-
-func (s *session) answer(seq uint64, json []byte, err error) {
-	response := wire.Response{Seq: seq, Error: wire.AsError(err)}
-	if err == nil {
-		s.standing.Store(known)
-		response.Body = wire.Encode(wire.Answer{JSON: json})
-	}
-	s.send(response)
-}
-
-func (s *session) send(response wire.Response) {
-	s.write(func(w io.Writer) error { return wire.WriteFrame(w, response) })
-}
-
-func (s *session) flush() {
-	s.write(func(io.Writer) error { return s.writer.Flush() })
-}
-
-// write ends a session that cannot be written to, which its reader then sees.
-func (s *session) write(write func(io.Writer) error) {
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if write(s.writer) != nil {
-		s.plain.Close()
-	}
-}
-
-// timedWriter gives each write its own time.
-type timedWriter struct{ conn net.Conn }
-
-func (w timedWriter) Write(data []byte) (int, error) {
-	_ = w.conn.SetWriteDeadline(time.Now().Add(ioTimeout))
-	return w.conn.Write(data)
 }

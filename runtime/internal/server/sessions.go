@@ -17,65 +17,84 @@ import (
 // Limits on callers. docs/limits.md states them.
 const (
 	maxSessions = 48
-	// maxWaiting bounds the calls of all sessions that wait for a commit, and
-	// maxWaitingEach those of one.
-	maxWaiting     = 256
-	maxWaitingEach = 64
-	maxProxyCalls  = 8
+	// maxHandshake is far below what crypto/tls would buffer.
+	maxHandshake = 16 << 10
+	// A session is not read while it is owed maxOwed answers, or while they and
+	// their requests take maxOwedBytes.
+	maxOwed       = 64
+	maxOwedBytes  = 32 << 10
+	maxProxyCalls = 8
 	// Requests and answers over largeMessage bytes are handled one at a time.
-	largeMessage = 32 << 10
+	largeMessage = 16 << 10
+	// So are the proxy calls that have received more than largeReply bytes.
+	largeReply = 32 << 10
+	// Decoded, a request over tinyRequest bytes may take many times its size.
+	tinyRequest = 1 << 10
+	// spareArgs is how many arguments a call may have beyond its method's.
+	spareArgs = 16
+	// maxParties bounds the keys that are known beyond their sessions.
+	maxParties = 256
 
 	// ioTimeout bounds a handshake, and a frame once it has begun.
 	ioTimeout   = 10 * time.Second
 	idleTimeout = 2 * time.Minute
 	// queueTimeout bounds the wait for a turn.
 	queueTimeout = 30 * time.Second
+	// grace is how long a new session cannot be evicted, so that a flood of
+	// connections leaves it the time for a first call.
+	grace = 5 * time.Second
+	// evictionWait is how often a newcomer looks for room.
+	evictionWait = 250 * time.Millisecond
 )
 
 // sessions is what all sessions share.
 type sessions struct {
 	guest   *base.Guest
 	methods map[string]*methodState
-
-	waiting, proxyCalls slots
-	// A key that was never allowed anything has a lane of its own for large
-	// requests, so that strangers cannot hold up the rest.
-	largeLane, strangerLane slots
+	turns   [turnCount]slots
+	// strangers are the keys that have had no call allowed.
+	strangers *party
+	// left has a value after a session has ended.
+	left slots
 
 	mu sync.Mutex
 	// config is made once: a guest's key never changes.
-	config *tls.Config
-	open   []*session
+	config  *tls.Config
+	open    []*session
+	parties map[wire.Key]*party
 }
 
 type methodState struct {
-	kind wire.Kind
-	// modest is set while the method's small requests get small answers.
-	modest atomic.Bool
+	kind   wire.Kind
+	params int
+	// bulky is set once a small request has had a large answer.
+	bulky atomic.Bool
 }
 
 func newSessions(guest *base.Guest, manifest wire.Manifest) *sessions {
 	all := &sessions{
-		guest: guest, methods: map[string]*methodState{},
-		waiting: newSlots(maxWaiting), proxyCalls: newSlots(maxProxyCalls), largeLane: newSlots(1), strangerLane: newSlots(1),
+		guest: guest, methods: map[string]*methodState{}, turns: newTurns(maxProxyCalls),
+		strangers: newParty(), left: newSlots(1), parties: map[wire.Key]*party{},
 	}
 	for _, method := range manifest.Methods {
-		all.methods[method.Name] = &methodState{kind: method.Kind}
+		all.methods[method.Name] = &methodState{kind: method.Kind, params: len(method.Params)}
 	}
 	return all
 }
 
+// serve leaves newcomers in the listener's backlog until there is room.
 func (all *sessions) serve(listener net.Listener) error {
 	for {
 		conn, err := listener.Accept()
 		if err != nil {
 			return err
 		}
-		s := &session{all: all, plain: conn, waiting: newSlots(maxWaitingEach), ended: make(chan struct{})}
-		s.heard.Store(time.Now().UnixNano())
-		if !all.admit(s) {
-			conn.Close()
-			continue
+		s := newSession(all, conn)
+		for !all.admit(s) {
+			select {
+			case <-all.left:
+			case <-time.After(evictionWait):
+			}
 		}
 		go func() {
 			defer all.remove(s)
@@ -84,38 +103,72 @@ func (all *sessions) serve(listener net.Listener) error {
 	}
 }
 
-// evictionWait bounds the wait for an evicted session to give its memory back.
-const evictionWait = time.Second
-
-// admit makes room at the cost of the stranger that has been silent longest, or
-// if there is none, of any session that has.
+// admit adds s if there is room, and otherwise tries to make some.
 func (all *sessions) admit(s *session) bool {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if len(all.open) >= maxSessions {
-		victim := slices.MinFunc(all.open, func(a, b *session) int {
-			return cmp.Or(cmp.Compare(a.standing.Load(), b.standing.Load()), cmp.Compare(a.heard.Load(), b.heard.Load()))
-		})
-		victim.plain.Close()
-		all.mu.Unlock()
-		select {
-		case <-victim.ended:
-		case <-time.After(evictionWait):
+	if len(all.open) < maxSessions {
+		s.began = time.Now()
+		all.open = append(all.open, s)
+		return true
+	}
+	select {
+	case <-all.left: // it is of room that has been taken
+	default:
+	}
+	if victim := all.victim(); victim != nil {
+		victim.end()
+	}
+	return false
+}
+
+// victim is the oldest stranger, or else the quietest session of the key that has
+// most. Known keys keep half of the sessions whatever strangers do.
+func (all *sessions) victim() *session {
+	counts := map[*party]int{}
+	var ripe []*session
+	for _, s := range all.open {
+		counts[s.party.Load()]++
+		if time.Since(s.began) > grace && !s.hasEnded() {
+			ripe = append(ripe, s)
 		}
-		all.mu.Lock()
 	}
-	if len(all.open) >= maxSessions {
-		return false
+	if i := slices.IndexFunc(ripe, (*session).isStranger); i >= 0 {
+		return ripe[i]
 	}
-	all.open = append(all.open, s)
-	return true
+	if len(ripe) == 0 || counts[all.strangers] >= maxSessions/2 {
+		return nil
+	}
+	quietest := slices.MinFunc(ripe, func(a, b *session) int {
+		return cmp.Or(cmp.Compare(counts[b.party.Load()], counts[a.party.Load()]), cmp.Compare(a.heard.Load(), b.heard.Load()))
+	})
+	// A key is not spared at the cost of others by keeping its sessions young.
+	for party, count := range counts {
+		if party != all.strangers && count > 2*counts[quietest.party.Load()] {
+			return nil
+		}
+	}
+	return quietest
 }
 
 func (all *sessions) remove(s *session) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	all.open = slices.DeleteFunc(all.open, func(other *session) bool { return other == s })
-	close(s.ended)
+	all.left.try()
+}
+
+// partyOf remembers a key once it is allowed.
+func (all *sessions) partyOf(key wire.Key, allowed bool) *party {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if all.parties[key] == nil && allowed {
+		if len(all.parties) >= maxParties {
+			clear(all.parties)
+		}
+		all.parties[key] = newParty()
+	}
+	return cmp.Or(all.parties[key], all.strangers)
 }
 
 func (all *sessions) tlsConfig(face base.Face) (*tls.Config, error) {

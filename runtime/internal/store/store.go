@@ -157,6 +157,13 @@ func (s *Store) Staged() (ticket Ticket, durable bool) {
 	return s.staged, s.committed == s.staged
 }
 
+// Durable reports whether ticket has been committed.
+func (s *Store) Durable(ticket Ticket) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.committed >= ticket
+}
+
 // Counter is the number of commits.
 func (s *Store) Counter() uint64 {
 	s.mu.Lock()
