@@ -12,6 +12,7 @@ import (
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/orchestrator/host"
 	"capsule.example/capsule/runtime/wire"
@@ -24,13 +25,14 @@ func settingFlags() []cli.Flag {
 	number := func(name, usage string) cli.Flag {
 		return &cli.IntFlag{Name: name, Usage: usage, DefaultText: "as before"}
 	}
-	return []cli.Flag{
+	return append([]cli.Flag{
 		textFlag("listen", "listen on `HOST:PORT` (default: a free loopback port)"),
 		textFlag("driver", "run guests with `DRIVER`: libvirt, or process for no hypervisor"),
 		textFlag("libvirt", "use the libvirtd at `URI`, or a \"private\" one"),
 		textFlag("metrics", "serve /metrics and /healthz on `HOST:PORT`, or \"off\""),
 		textFlag("tpm", "keep a new host's machine key in the TPM at `DEVICE`"),
 		textFlag("tpm-pcrs", "bind that key for good to the present values of `PCRS`, such as 0,2,4,7"),
+		textFlag("vsock", "also take calls from this machine's VMs on the vsock `PORT`, or \"off\""),
 		textFlag("hub-user", "as root, run the hub as `USER`"),
 		listFlag("allow-egress", "let capsules dial the non-public addresses in `CIDR`, or \"none\""),
 		listFlag("operator", "let `KEY`, a name or a public key, operate this host, or \"none\""),
@@ -41,7 +43,7 @@ func settingFlags() []cli.Flag {
 		number("disk", "give one capsule's state at most `MIB`"),
 		number("idle", "put a capsule to sleep after `SECONDS` without a call"),
 		number("pool", "keep `COUNT` blank guests booted for each image in use"),
-	}
+	}, fleetFlags()...)
 }
 
 func (c *commands) hostCommands() []*cli.Command {
@@ -57,9 +59,11 @@ func (c *commands) hostCommands() []*cli.Command {
 				{Name: "ls", Aliases: []string{"list"}, Usage: "list the hosts that this home knows", Action: c.listHosts},
 				{Name: "key", Usage: "print a host's machine key, for owners to allow", ArgsUsage: "[NAME]", Action: c.hostKey, Flags: []cli.Flag{outputFlag("write it to `FILE`")}},
 				{Name: "add", Usage: "name someone else's host", ArgsUsage: "NAME ADDRESS KEY", Description: "KEY is its machine key, or a file that holds it.", Action: c.addHost},
+				c.drainCommand(), c.undrainCommand(),
 			},
 		},
 		c.tpmCommand(),
+		c.fleetCommand(),
 		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor, Flags: []cli.Flag{textFlag("driver", "check for `DRIVER`: libvirt or process")}},
 	}
 }
@@ -85,7 +89,7 @@ func listOf[T any](ctx *cli.Context, flag string, parse func(string) (T, error))
 func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 	s := host.Settings{
 		Listen: ctx.String("listen"), Metrics: ctx.String("metrics"), Driver: ctx.String("driver"),
-		LibvirtURI: ctx.String("libvirt"), HubUser: ctx.String("hub-user"),
+		LibvirtURI: ctx.String("libvirt"), HubUser: ctx.String("hub-user"), Vsock: ctx.String("vsock"),
 		Limits: host.Limits{MemoryMiB: ctx.Int("memory"), GuestMiB: ctx.Int("guest-memory"), DiskMiB: ctx.Int("disk"), IdleSeconds: ctx.Int("idle")},
 	}
 	if err := tpmSettings(ctx, &s); err != nil {
@@ -94,7 +98,8 @@ func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 	if ctx.IsSet("pool") {
 		s.Limits.Pool = new(ctx.Int("pool"))
 	}
-	var errs [4]error
+	var errs [5]error
+	s.Fleet, errs[4] = fleetSettings(ctx)
 	s.ImageSigners, errs[3] = listOf(ctx, "image-signer", c.signerKey)
 	s.AllowEgress, errs[0] = listOf(ctx, "allow-egress", func(text string) (string, error) { return text, nil })
 	s.Operators, errs[1] = listOf(ctx, "operator", c.PublicKey)
@@ -196,6 +201,9 @@ func (c *commands) addHost(ctx *cli.Context) error {
 	key, err := keyring.ParsePublic(source)
 	if err != nil {
 		content, err := readInput(source, keyring.MaxFile)
+		if err == nil {
+			content, err = textfile.Decode(source, content)
+		}
 		if err == nil {
 			key, err = keyring.ParsePublic(string(content))
 		}
