@@ -22,8 +22,6 @@ const (
 	// stopTimeout is how long a launcher may take to end its guests.
 	stopTimeout  = 2 * time.Minute
 	pollInterval = 20 * time.Millisecond
-	// maxLog is the size at which a start sets the log aside.
-	maxLog = 16 << 20
 )
 
 // launcherOrders is a Config for a launcher in the background.
@@ -55,7 +53,8 @@ func Start(ctx context.Context, config Config) (Status, error) {
 	// A launcher in the foreground may be on its way up or down.
 	for {
 		status, err := f.status()
-		if err != nil {
+		// A key in a TPM is yet to be made by the launcher.
+		if err != nil && wire.CodeOf(err) != wire.NotFound {
 			return status, err
 		} else if status.Running {
 			return status, f.checkSame(config.Settings)
@@ -105,15 +104,12 @@ func (f folder) checkSame(given Settings) error {
 }
 
 func (f folder) detach(ctx context.Context, settings Settings) error {
-	if info, err := os.Stat(f.path(logFile)); err == nil && info.Size() > maxLog {
-		_ = os.Rename(f.path(logFile), f.path(logFile+".old")) // a long log must not stop a start
-	}
-	log, err := os.OpenFile(f.path(logFile), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	log, err := openLog(f.path(logFile))
 	if err != nil {
 		return err
 	}
 	defer log.Close()
-	command := &exec.Cmd{Stdout: log, Stderr: log}
+	command := &exec.Cmd{Stderr: log}
 	line, err := f.startChild(roleLauncher, command)
 	if err != nil {
 		return err
@@ -145,7 +141,12 @@ func runDetached(ctx context.Context, line net.Conn) error {
 		_ = wire.WriteFrame(line, readiness{Error: wire.AsError(err)})
 		line.Close()
 	}
-	err = Run(ctx, Config{Home: orders.Home, Name: orders.Name, Settings: orders.Settings, Ready: func(Status) { report(nil) }})
+	f, err := folderOf(orders.Home, orders.Name)
+	if err != nil {
+		return err
+	}
+	log := rotatingLog{file: os.Stderr, path: f.path(logFile)}
+	err = Run(ctx, Config{Home: orders.Home, Name: orders.Name, Settings: orders.Settings, Log: log, Ready: func(Status) { report(nil) }})
 	if err != nil {
 		report(err)
 	}

@@ -85,6 +85,7 @@ func TestQuotas(t *testing.T) {
 	wantError(t, c.Configure(ctx, first.Ref, hubapi.Resources{Egress: []string{"no port"}}), wire.Invalid, "HOST:PORT")
 	check(t, c.Remove(ctx, first.Ref))
 	s.install(bob, "second")
+	must(c.PutImage(ctx, []byte("unused"))) // which stops counting
 	for i := range maxImagesPerKey {
 		must(c.PutImage(ctx, []byte{byte(i)}))
 	}

@@ -64,9 +64,16 @@ func (l *fakeLauncher) peek(id wire.ID) (copied fakeGuest, exists bool) {
 func (*fakeLauncher) PutImage(_ context.Context, file []byte) (wire.Digest, error) {
 	return sha256.Sum256(file), nil
 }
-func (*fakeLauncher) HasImage(context.Context, wire.Digest) (bool, error)   { return false, nil }
-func (*fakeLauncher) GetImage(context.Context, wire.Digest) ([]byte, error) { return nil, io.EOF }
-func (*fakeLauncher) Logs(context.Context, wire.ID) (string, error)         { return "console", nil }
+func (*fakeLauncher) HasImage(context.Context, wire.Digest) (bool, error) { return false, nil }
+func (*fakeLauncher) Logs(context.Context, wire.ID) (string, error)       { return "console", nil }
+
+// GetImage has removed the image "unused", and cannot read any other.
+func (*fakeLauncher) GetImage(_ context.Context, measurement wire.Digest) ([]byte, error) {
+	if measurement == sha256.Sum256([]byte("unused")) {
+		return nil, wire.Errorf(wire.NotFound, "no image")
+	}
+	return nil, io.EOF
+}
 
 func (l *fakeLauncher) Resize(ctx context.Context, id wire.ID, _ int) error { return l.Stop(ctx, id) }
 

@@ -79,7 +79,7 @@ func (c *client) putImage(ctx context.Context, part hubapi.ImagePart) error {
 	if sha256.Sum256(buffer.data) != part.Measurement {
 		return wire.Errorf(wire.Untrusted, "the image does not have the measurement %s", part.Measurement)
 	}
-	if err := c.countUpload(part.Measurement); err != nil {
+	if err := c.countUpload(ctx, part.Measurement); err != nil {
 		return err
 	}
 	_, err := c.hub.launcher.PutImage(ctx, buffer.data)
@@ -87,18 +87,43 @@ func (c *client) putImage(ctx context.Context, part hubapi.ImagePart) error {
 }
 
 // countUpload bounds the images of a key that has a quota, or is only an owner.
-func (c *client) countUpload(measurement wire.Digest) error {
+func (c *client) countUpload(ctx context.Context, measurement wire.Digest) error {
 	if c.standing.Installer && c.standing.Capsules == 0 {
 		return nil
 	}
+	removed, err := c.removedUploads(ctx)
+	if err != nil {
+		return err
+	}
 	return c.hub.records.update(func(tx *txn) error {
+		for _, key := range removed {
+			uploads.delete(tx, key)
+		}
 		uploads.put(tx, slices.Concat(c.key[:], measurement[:]), wire.None{})
 		if len(uploads.all(tx, c.key[:])) > maxImagesPerKey {
 			return wire.Errorf(wire.Limit, "%s has sent this host %d images, which is its limit", c.key, maxImagesPerKey).
-				WithHint("have the host's operator send the image")
+				WithHint("one that no capsule uses stops counting within two hours; or have the host's operator send the image")
 		}
 		return nil
 	})
+}
+
+// removedUploads finds, for a key at its limit, the images that the launcher no
+// longer has. It does not ask HasImage, which would keep the others longer.
+func (c *client) removedUploads(ctx context.Context) (keys [][]byte, err error) {
+	err = c.hub.records.view(func(tx *txn) error {
+		for key := range uploads.scan(tx, c.key[:], nil) {
+			keys = append(keys, slices.Clone(key))
+		}
+		return nil
+	})
+	if len(keys) < maxImagesPerKey {
+		return nil, err
+	}
+	return slices.DeleteFunc(keys, func(key []byte) bool {
+		_, err := c.hub.launcher.GetImage(ctx, wire.Digest(key[len(c.key):]))
+		return wire.CodeOf(err) != wire.NotFound
+	}), err
 }
 
 func (c *client) getImage(ctx context.Context, wanted hubapi.ImagePart) (hubapi.ImagePart, error) {

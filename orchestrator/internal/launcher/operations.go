@@ -41,6 +41,7 @@ func (l *Launcher) checkMemory(measurement wire.Digest, memoryMiB int) error {
 }
 
 func (l *Launcher) create(measurement wire.Digest, memoryMiB int) (wire.ID, error) {
+	l.images.touch(measurement)
 	if err := l.checkMemory(measurement, memoryMiB); err != nil {
 		return wire.ID{}, err
 	}
