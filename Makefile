@@ -1,10 +1,17 @@
 GO ?= go
+
 LINT_VERSION = v2.15.0
+LINT = $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
+# Code behind these tags is linted and vetted too.
+TAGS = dist,lab,inlab
 
 HOST_PACKAGES = qemu-system-x86 libvirt-daemon libvirt-daemon-driver-qemu swtpm
-TEST_PACKAGES = $(HOST_PACKAGES) curl python3-aiosmtpd
+TEST_PACKAGES = $(HOST_PACKAGES) curl docker-registry etcd-server fish git iproute2 python3-aiosmtpd util-linux zsh
 
-.PHONY: build demo test lint
+# Tests boot guests, so two packages at a time keep a small machine busy.
+TEST = $(GO) test -p 2 -timeout 40m
+
+.PHONY: build demo test test-race test-dist test-lab lint bench lines dist
 
 build:
 	$(GO) build -o bin/capsule ./cmd/capsule
@@ -16,4 +23,38 @@ demo:
 
 test:
 	@scripts/install-packages $(TEST_PACKAGES)
-	$(GO) test -timeout 40m ./...
+	$(TEST) ./...
+
+# The tests under integration/ drive a separate program, in which the detector sees nothing.
+test-race:
+	@scripts/install-packages $(TEST_PACKAGES) gcc libc6-dev
+	$(TEST) -race -short $$($(GO) list ./... | grep -v /integration)
+
+test-dist:
+	@scripts/install-packages $(HOST_PACKAGES) git systemd
+	$(TEST) -tags dist ./integration/dist
+
+test-lab:
+	@scripts/install-packages qemu-system-x86 swtpm mmdebstrap debian-archive-keyring e2fsprogs
+	$(TEST) -tags lab ./integration/lab/...
+
+$(LINT):
+	GOBIN=$(CURDIR)/bin $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+lint: $(LINT)
+	$(GO) build ./...
+	$(GO) vet -tags $(TAGS) ./...
+	$(LINT) run --build-tags $(TAGS) ./...
+	$(LINT) run --build-tags nanos ./runtime/internal/platform
+	cd integration/cedarbench && $(GO) vet ./... && $(LINT) run ./...
+
+bench:
+	@scripts/install-packages $(HOST_PACKAGES) xz-utils
+	$(GO) run ./integration/bench
+
+lines:
+	@$(GO) run ./integration/bench -only lines
+
+dist:
+	scripts/dist.sh
