@@ -8,7 +8,7 @@ var (
 	processMemory  uint64
 )
 
-func logInProcess(line string) { processConsole.WriteString(line + "\n") }
+func logInProcess(line string) { _, _ = processConsole.WriteString(line + "\n") }
 
 func haltProcess(cause string) {
 	logInProcess("capsule: halted: " + cause)
