@@ -16,6 +16,9 @@ type Host struct {
 	Flags []string
 	// Drivers are the names that its attestations may give.
 	Drivers []string
+	// Address and Key, if set, are those of a Peer that runs already, and lets the
+	// owner install.
+	Address, Key string
 }
 
 // Target is what the suite runs on.
@@ -27,6 +30,8 @@ type Target struct {
 	Peer *Host
 	// Image is the capsule's image, which must be the echo layer. The default is "echo".
 	Image string
+	// OwnerKey is a file with the private key of the owner. The default is a new key.
+	OwnerKey string
 	// Attributes are more lines for the capsule's block.
 	Attributes string
 }
@@ -67,9 +72,18 @@ type suite struct {
 func Run(t *testing.T, target Target) {
 	s := &suite{Home: NewHome(t, target.Binary)}
 	first, second := target.Host, *cmp.Or(target.Peer, &target.Host)
-	s.Must(t, "key", "new", "alice", "shop", "stranger")
+	s.Must(t, "key", "new", "shop", "stranger")
+	if target.OwnerKey == "" {
+		s.Must(t, "key", "new", "alice")
+	} else {
+		s.Must(t, "key", "import", "alice", target.OwnerKey)
+	}
 	s.StartHost(t, "first", first.Flags...)
-	s.StartHost(t, "second", second.Flags...)
+	if second.Address == "" {
+		s.StartHost(t, "second", second.Flags...)
+	} else {
+		s.Must(t, "host", "add", "second", second.Address, second.Key)
+	}
 	s.Write(t, "main.hcl", fmt.Sprintf(declaration, cmp.Or(target.Image, "echo"), target.Attributes, budget))
 
 	_ = t.Run("install", func(t *testing.T) { s.install(t, first) }) &&

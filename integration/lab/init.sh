@@ -3,8 +3,6 @@
 # leaves that command's output and exit status in /lab.
 export PATH=/opt/capsule:/usr/sbin:/usr/bin HOME=/root
 
-await() { until "$@"; do sleep 0.2; done; }
-
 start_system() {
 	mount -t proc proc /proc
 	mount -t sysfs sys /sys
@@ -24,8 +22,16 @@ start_system() {
 	rm -f /etc/libvirt/qemu/networks/autostart/*
 }
 
+start_libvirt() {
+	virtlogd --daemon
+	libvirtd --daemon
+	until [ -S /run/libvirt/libvirt-sock ]; do sleep 0.2; done
+}
+
 start_xen() {
-	modprobe -a xen-evtchn xen-gntdev xen-privcmd xenfs
+	modprobe -a xen-evtchn xen-gntdev xen-privcmd xenfs virtio_console
+	# Outgoing connections keep clear of the ports that are chosen outside.
+	sysctl -q net.ipv4.ip_local_port_range='61000 65001'
 	mount -t xenfs xen /proc/xen
 	mkdir -p /run/xen /run/xenstored /var/lib/xen /var/log/xen/console
 	local bin=/usr/lib/xen-4.17/bin
@@ -33,6 +39,8 @@ start_xen() {
 	$bin/xen-init-dom0
 	# It keeps all that any guest writes to Xen's console, for the tests to search.
 	$bin/xenconsoled --log=guest --log-dir=/var/log/xen/console
+	start_libvirt
+	virsh -c xen:///system list >/dev/null
 }
 
 # As Debian's udev rules and services would.
@@ -40,17 +48,21 @@ start_kvm() {
 	modprobe -a kvm_amd vhost_vsock
 	chgrp kvm /dev/kvm /dev/vhost-vsock
 	chmod 660 /dev/kvm /dev/vhost-vsock
-	apparmor_parser --skip-cache /etc/apparmor.d/{usr.sbin.libvirtd,usr.lib.libvirt.virt-aa-helper}
+	if [ -d /sys/kernel/security/apparmor ]; then
+		apparmor_parser --skip-cache /etc/apparmor.d/{usr.sbin.libvirtd,usr.lib.libvirt.virt-aa-helper}
+	fi
 	mkdir -p /run/dbus
 	dbus-daemon --system
 	/usr/lib/polkit-1/polkitd --no-debug &
+	# Each emulator costs libvirtd seconds, and its first look at one can take
+	# longer than a host waits for an answer.
+	rm /usr/bin/qemu-system-i386
+	start_libvirt
+	virsh -c qemu:///system domcapabilities >/dev/null
 }
 
 start_system
 if [ -d /proc/xen ]; then start_xen; else start_kvm; fi
-virtlogd --daemon
-libvirtd --daemon
-await test -S /run/libvirt/libvirt-sock
 
 bash /lab/run >/lab/output 2>&1
 echo $? >/lab/status

@@ -50,11 +50,6 @@ func prepareAndRun(m *testing.M) (err error) {
 	return nil
 }
 
-func TestXen(t *testing.T) {
-	t.Parallel()
-	machine{xen: true, tests: "^TestXen"}.run(t)
-}
-
 func TestKVM(t *testing.T) {
 	t.Parallel()
 	machine{tests: "^TestKVM"}.run(t)

@@ -6,6 +6,7 @@ import (
 	"context"
 	_ "embed"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -22,6 +23,19 @@ var initScript string
 // run only where they find capsule.lab.
 const linuxArgs = "quiet mitigations=off nosoftlockup no_timer_check panic=-1 capsule.lab"
 
+// cpu is a plain one. With -cpu max dom0 crashes, and KVM loses its guests'
+// vector registers, since QEMU 7.2 does not let it see XSETBV.
+const cpu = "qemu64,+svm,+npt,+rdrand"
+
+// appArmor is off unless asked for. libvirtd compiles a profile five times for
+// each guest, which on a busy machine takes longer than a host waits.
+func appArmor() string {
+	if os.Getenv("CAPSULE_LAB_APPARMOR") == "" {
+		return " apparmor=0"
+	}
+	return ""
+}
+
 // machine is one boot of the lab. It has no network device, and its disk
 // forgets all changes.
 type machine struct {
@@ -29,6 +43,8 @@ type machine struct {
 	xen bool
 	// tests selects tests of package inside, as -test.run does.
 	tests string
+	// files appear in /lab, by name.
+	files map[string]string
 	// devices are more arguments for QEMU.
 	devices []string
 }
@@ -42,13 +58,12 @@ func (m machine) qemuArgs(share string) []string {
 		"-virtfs", "local,mount_tag=lab,security_model=none,path=" + share,
 	}
 	if m.xen {
-		// dom0 crashes on -cpu max.
-		args = append(args, "-cpu", "qemu64,+svm,+npt,+rdrand", "-kernel", file("xen"),
+		args = append(args, "-cpu", cpu, "-kernel", file("xen"),
 			"-append", "console=com1 com1=115200 dom0_mem=1280M,max:1280M spec-ctrl=no xpti=no",
 			"-initrd", file("linux")+" console=hvc0 "+linuxArgs+","+file("initrd"))
 	} else {
-		args = append(args, "-cpu", "max,vendor=AuthenticAMD,-la57", "-kernel", file("linux"),
-			"-append", "console=ttyS0 "+linuxArgs, "-initrd", file("initrd"))
+		args = append(args, "-cpu", cpu+",+ssse3,+sse4.1,+sse4.2,+popcnt", "-kernel", file("linux"),
+			"-append", "console=ttyS0 "+linuxArgs+appArmor(), "-initrd", file("initrd"))
 	}
 	return append(args, m.devices...)
 }
@@ -60,7 +75,9 @@ func (m machine) run(t *testing.T) {
 		t.Fatal(err)
 	}
 	command := fmt.Sprintf("inside.test -test.v -test.run '%s'\n", m.tests)
-	for name, content := range map[string]string{"init.sh": initScript, "run": command} {
+	files := map[string]string{"init.sh": initScript, "run": command}
+	maps.Copy(files, m.files)
+	for name, content := range files {
 		if err := os.WriteFile(filepath.Join(share, name), []byte(content), 0o644); err != nil {
 			t.Fatal(err)
 		}

@@ -3,6 +3,7 @@
 package inside
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -55,6 +56,11 @@ capsule "hello" {
 
   allow "Echo" {
     to = ["shop"]
+
+    budget "calls" {
+      limit = 100
+      spend = 1
+    }
   }
 }`)
 	home.Must(t, "apply", "--yes")
@@ -65,5 +71,27 @@ func echo(t *testing.T, home conformance.Home) {
 	t.Helper()
 	if got := home.Must(t, "call", "hello", "Echo", "text=hi", "--as", "shop"); got != "{\"text\":\"hi\"}\n" {
 		t.Fatalf("the echo is %q", got)
+	}
+}
+
+// checkClockOverPause pauses the one guest of a libvirtd, and then compares the
+// time that it puts on a call with this machine's.
+func checkClockOverPause(t *testing.T, home conformance.Home, uri string) {
+	const tolerance, pause = 5 * time.Second, 12 * time.Second
+	virsh := "virsh -c '" + uri + "' "
+	domain := shell(t, virsh+"list --name | grep capsule-")
+	shell(t, virsh+"suspend "+domain)
+	time.Sleep(pause)
+	shell(t, virsh+"resume "+domain)
+
+	before := time.Now()
+	echo(t, home)
+	after := time.Now()
+	var events []struct{ Time time.Time }
+	if err := json.Unmarshal([]byte(home.Must(t, "audit", "hello", "--as", "alice", "--json")), &events); err != nil || len(events) == 0 {
+		t.Fatalf("the audit has %d events: %v", len(events), err)
+	}
+	if got := events[len(events)-1].Time; got.Before(before.Add(-tolerance)) || got.After(after.Add(tolerance)) {
+		t.Errorf("a call between %v and %v has the time %v", before, after, got)
 	}
 }

@@ -47,7 +47,7 @@ func TestPathsStayTextInTheDomain(t *testing.T) {
 func TestOnlyQEMUsUserGetsAGuestsSockets(t *testing.T) {
 	self := uint32(os.Geteuid())
 	for qemuUID, want := range map[uint32]string{self: "served", self + 1: ""} {
-		g := &qemuGuest{driver: &Libvirt{qemuUID: qemuUID}, dir: shortDir(t)}
+		g := &qemuGuest{libvirtGuest: libvirtGuest{driver: &Libvirt{qemuUID: qemuUID}}, dir: shortDir(t)}
 		must(0, g.acceptQEMU(vsockSocket, func(conn *net.UnixConn, _ int) {
 			must(io.WriteString(conn, "served"))
 			conn.Close()
