@@ -14,7 +14,7 @@ import (
 )
 
 // askers print the candidates for the line in $LINE, one a line. Zsh completes
-// only on a terminal, so its own _describe is stood in for.
+// only on a terminal, so the functions of its completion system are stood in for.
 var askers = map[string][]string{
 	"bash": {"--norc", "-c", `source <(capsule completion bash)
 read -ra COMP_WORDS <<<"${LINE//=/ = }"
@@ -22,12 +22,12 @@ read -ra COMP_WORDS <<<"${LINE//=/ = }"
 COMP_CWORD=$((${#COMP_WORDS[@]} - 1))
 $(complete -p capsule | sed 's/.*-F \([^ ]*\).*/\1/')
 printf '%s\n' "${COMPREPLY[@]}"`},
-	"zsh": {"-f", "-c", `autoload compinit; compinit -u -D
+	"zsh": {"-f", "-c", `compdef() { completer=$1 }
 source <(capsule completion zsh)
 _describe() { print -l -- ${${(P)2}%%:*} }
 _files() { : }
 words=("${(@s: :)LINE}"); CURRENT=$#words
-$_comps[capsule]`},
+$completer`},
 	"fish": {"--no-config", "-c", `capsule completion fish | source; complete -C "$LINE" | cut -f1`},
 }
 
