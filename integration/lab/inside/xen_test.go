@@ -56,7 +56,7 @@ func TestXenGuest(t *testing.T) {
 			t.Fatal(err)
 		}
 		for pid, want := range map[int]bool{host.Launcher: true, host.Hub: false} {
-			if held := shell(t, fmt.Sprintf("cd /proc/%d; ls -l fd; cat maps", pid)); strings.Contains(held, "/dev/xen/") != want {
+			if held := shell(t, fmt.Sprintf("cd /proc/%d; readlink fd/* || true; cat maps", pid)); strings.Contains(held, "/dev/xen/") != want {
 				t.Errorf("the process %d of %+v holds:\n%s", pid, host, held)
 			}
 		}
@@ -76,4 +76,20 @@ func TestXenGuest(t *testing.T) {
 		// xl also lists a dead domain whose pages are still mapped.
 		eventually(t, "dom0 is alone", func() bool { return shell(t, "xl list | tail -n +2 | wc -l") == "1" })
 	})
+}
+
+func TestXenShowsWhyAGuestHalted(t *testing.T) {
+	const rdrand, illegal = "\x48\x0f\xc7\xf0", "\x0f\x0b\x0f\x0b"
+	image, err := os.ReadFile("/opt/capsule/images/echo.img")
+	if err != nil {
+		t.Fatal(err)
+	}
+	home := conformance.NewHome(t, capsule)
+	home.Write(t, "broken.img", strings.ReplaceAll(string(image), rdrand, illegal))
+	home.Write(t, "main.hcl", "capsule \"broken\" {\n  image = \"broken.img\"\n  owner = \"alice\"\n}\n")
+	home.Must(t, "key", "new", "alice")
+	home.StartHost(t, "local", "--libvirt", xenURI, "--pool", "0")
+	if said := home.Expect(t, 1, "apply", "--yes").Stderr; !strings.Contains(said, "the guest halted: fatal trap 6") {
+		t.Errorf("apply said:\n%s", said)
+	}
 }
