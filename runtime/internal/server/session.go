@@ -110,7 +110,8 @@ func (s *session) handshake() (*tls.Conn, error) {
 	s.base, s.reader = s.all.guest.Session(s.key), bufio.NewReaderSize(conn, bufferSize)
 	s.party.Store(s.all.partyOf(s.key, s.base.Privileged))
 	s.heard.Store(time.Now().UnixNano())
-	return conn, wire.WriteFrame(conn, face.Greeting)
+	_, err = conn.Write(s.all.greetingFrame(face.Greeting))
+	return conn, err
 }
 
 func (s *session) serveOne() error {

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/tls"
 	"net"
@@ -59,9 +60,10 @@ type sessions struct {
 
 	mu sync.Mutex
 	// config is made once: a guest's key never changes.
-	config  *tls.Config
-	open    []*session
-	parties map[wire.Key]*party
+	config   *tls.Config
+	greeting []byte
+	open     []*session
+	parties  map[wire.Key]*party
 }
 
 type methodState struct {
@@ -169,6 +171,18 @@ func (all *sessions) partyOf(key wire.Key, allowed bool) *party {
 		all.parties[key] = newParty()
 	}
 	return cmp.Or(all.parties[key], all.strangers)
+}
+
+// greetingFrame lets sessions share one copy, which is large after many moves.
+func (all *sessions) greetingFrame(greeting wire.Greeting) []byte {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	var frame bytes.Buffer
+	_ = wire.WriteFrame(&frame, greeting) // a buffer cannot fail
+	if !bytes.Equal(frame.Bytes(), all.greeting) {
+		all.greeting = frame.Bytes()
+	}
+	return all.greeting
 }
 
 func (all *sessions) tlsConfig(face base.Face) (*tls.Config, error) {
