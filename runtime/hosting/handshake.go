@@ -165,7 +165,7 @@ func (t *Target) CheckOpening(opening *wire.Opening) (Origin, error) {
 // caller must make it durable before anyone sees it.
 func (s *Source) Commit(key ed25519.PrivateKey, prepared wire.Signed[wire.Prepared], name string) (wire.Signed[wire.Decision], error) {
 	message, err := prepared.Open(s.link.Guest)
-	if err != nil || s.channel == nil || message.Transfer != s.Hello.Transfer {
+	if err != nil || s.channel == nil || message.Transcript != s.channel.transcript {
 		return wire.Signed[wire.Decision]{}, wire.Errorf(wire.Untrusted, "the attested target did not say that it is prepared")
 	}
 	link := s.link

@@ -3,6 +3,7 @@ package wire
 import (
 	"errors"
 	"fmt"
+	"strings"
 )
 
 // Code is the class of a failure. Callers act on the code, never on the text.
@@ -32,12 +33,17 @@ type Error struct {
 
 // Errorf returns an Error with a formatted message.
 func Errorf(code Code, format string, args ...any) *Error {
-	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}
+	return &Error{Code: code, Message: text(format, args...)}
 }
 
 // WithHint returns a copy of e that names the remedy.
 func (e *Error) WithHint(format string, args ...any) *Error {
-	return &Error{Code: e.Code, Message: e.Message, Hint: fmt.Sprintf(format, args...)}
+	return &Error{Code: e.Code, Message: e.Message, Hint: text(format, args...)}
+}
+
+// text is valid UTF-8, without which an Error could be encoded but not decoded.
+func text(format string, args ...any) string {
+	return strings.ToValidUTF8(fmt.Sprintf(format, args...), "\ufffd")
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -49,9 +55,9 @@ func AsError(err error) *Error {
 		return nil
 	}
 	if inner, ok := errors.AsType[*Error](err); ok {
-		return &Error{Code: inner.Code, Message: err.Error(), Hint: inner.Hint, Sealed: inner.Sealed}
+		return &Error{Code: inner.Code, Message: text("%v", err), Hint: inner.Hint, Sealed: inner.Sealed}
 	}
-	return &Error{Code: Failed, Message: err.Error()}
+	return &Error{Code: Failed, Message: text("%v", err)}
 }
 
 // CodeOf returns the code of err, or "" for nil.

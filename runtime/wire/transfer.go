@@ -89,6 +89,8 @@ func (Exchange) SigningContext() string { return "hosting exchange" }
 // Prepared is the target's word that it has durably stored every piece.
 type Prepared struct {
 	Transfer ID `cbor:"1,keyasint"`
+	// Transcript ties it to one source: anyone can reuse a transfer's id.
+	Transcript Digest `cbor:"2,keyasint"`
 }
 
 // SigningContext implements Signable.

@@ -101,6 +101,12 @@ func TestWrappedErrorKeepsItsCode(t *testing.T) {
 	}
 }
 
+func TestErrorCutInsideACharacterStillDecodes(t *testing.T) {
+	if _, err := Decode[Error](Encode(Errorf(Failed, "%s", "é"[:1]).WithHint("%s", "é"[1:]))); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func FuzzFrame(f *testing.F) {
 	for _, body := range [][]byte{
 		Encode(Call{Method: "Echo", Args: map[string]string{"text": "hi"}}),

@@ -155,15 +155,23 @@ func TestCommitCostsWhatChanged(t *testing.T) {
 }
 
 func TestStateHasALimit(t *testing.T) {
-	w, n := start(t, "")
+	w, n := start(t, `alice says CanInvoke(Echo, shop) state calls = 9 spend 1.`)
 	w.seen = nil
 	var err error
 	for i := 0; err == nil && i < 100; i++ {
 		_, err = call(n.as(alice), "Hoard", args{"tag": strconv.Itoa(i), "padding": "250000"})
 	}
 	wantError(t, err, wire.Limit, "state would pass its limit")
-	must(call(n.as(alice), "Hoard", args{"tag": "0"}))(t)
-	n.moveTo(west, wire.Begin{Purpose: wire.Migrate}).note("still works")
+	// Call ids take it past the limit, and must not keep it from revoking or moving.
+	for id := range 2 {
+		must(callWithID(n.as(shop), strconv.Itoa(id), "Echo", args{"text": strings.Repeat("x", 200<<10)}))(t)
+	}
+	must(wire.OpRevoke.Do(impatient, n.as(alice), wire.Digest{1}))(t)
+	n = n.moveTo(west, wire.Begin{Purpose: wire.Migrate})
+	for _, tag := range []string{"0", "1"} {
+		must(call(n.as(alice), "Hoard", args{"tag": tag}))(t)
+	}
+	n.note("still works")
 }
 
 func TestCallIDs(t *testing.T) {

@@ -113,7 +113,7 @@ func (g *Guest) load() (*capsule, error) {
 	if s, err = g.vault.Fresh(true); err != nil {
 		return nil, err
 	}
-	return &capsule{store: s, self: self{Phase: wire.PhaseBlank, Seed: g.blankKey.Seed()}, key: g.blankKey}, nil
+	return &capsule{store: s, self: self{Phase: wire.PhaseBlank}}, nil
 }
 
 var errState = wire.Errorf(wire.Failed, "this image cannot read the capsule's state")
@@ -237,8 +237,17 @@ func ledgerRow(ledger *policies.Ledger) wire.Row {
 }
 
 // checkRoom refuses rows that would grow the state past its limit.
-func (g *Guest) checkRoom(s *store.Store, rows []wire.Row) error {
-	if before, after := s.SizeWith(rows); after > before && after > g.config.MaxState {
+func (g *Guest) checkRoom(s *store.Store, rows []wire.Row) error { return g.checkRoomWith(0, s, rows) }
+
+// checkReserve is checkRoom for what must work on a full capsule, whose call ids
+// may have taken it past the limit: revoking, and arriving at another guest.
+func (g *Guest) checkReserve(s *store.Store, rows []wire.Row) error {
+	const revocations = 256 << 10
+	return g.checkRoomWith(maxWindowSize+revocations, s, rows)
+}
+
+func (g *Guest) checkRoomWith(reserve int, s *store.Store, rows []wire.Row) error {
+	if before, after := s.SizeWith(rows); after > before && after > g.config.MaxState+reserve {
 		return wire.Errorf(wire.Limit, "the capsule's state would pass its limit of %d bytes", g.config.MaxState).
 			WithHint("the owner can remove data, or give the capsule more memory")
 	}

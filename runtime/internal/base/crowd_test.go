@@ -165,3 +165,20 @@ func TestContributionsArePadded(t *testing.T) {
 		t.Fatalf("the hub stored %d bytes for one contribution and %d for another", few, many)
 	}
 }
+
+func TestAMergeUnderWayDoesNotOverwriteATombstone(t *testing.T) {
+	w := newWorld(t)
+	aggregate, late, moved := w.aggregateOf(w.member(terms{owner: "alice"})), w.member(terms{owner: "bob"}), false
+	hello := must(wire.OpBegin.Do(impatient, late.as(operator), wire.Begin{Purpose: wire.Merge, Name: "crowd", Machine: east.key}))(t)
+	hub := peerFunc(func(ctx context.Context, op string, body []byte) ([]byte, error) {
+		if op == string(wire.OpReceive) && !moved {
+			moved = true
+			check(t, aggregate.transfer(operator, wire.Begin{Purpose: wire.Migrate}, w.newNode(west, image)))
+		}
+		return aggregate.Do(ctx, op, body)
+	})
+	wantError(t, errOf(hosting.Carry(context.Background(), late, hub, hello)), wire.Unavailable, "no such transfer")
+	if phase := aggregate.phase(); phase != wire.PhaseMoved {
+		t.Fatalf("the guest that the aggregate left is %s", phase)
+	}
+}

@@ -8,7 +8,6 @@ package base
 
 import (
 	"context"
-	"crypto/ed25519"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -47,8 +46,6 @@ type Guest struct {
 	config Config
 	vault  store.Vault
 	clock  clock
-	// blankKey becomes the guest's identity if it gets a capsule in this boot.
-	blankKey ed25519.PrivateKey
 	// expiring is set while the capsule has an expiry.
 	expiring atomic.Bool
 	// served is wire.GuestState.Served.
@@ -74,16 +71,11 @@ func New(config Config) (*Guest, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, blankKey, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return nil, err
-	}
 	return &Guest{
-		config:   config,
-		vault:    store.Vault{TPM: config.TPM, Hub: config.Hub, Key: key},
-		clock:    clock{hypervisor: config.Clock, dial: config.Dial},
-		blankKey: blankKey,
-		flights:  map[string]chan struct{}{},
+		config:  config,
+		vault:   store.Vault{TPM: config.TPM, Hub: config.Hub, Key: key},
+		clock:   clock{hypervisor: config.Clock, dial: config.Dial},
+		flights: map[string]chan struct{}{},
 	}, nil
 }
 
@@ -126,12 +118,12 @@ func unloaded(err error) error {
 	return err
 }
 
-// replace ends the transfers of the present capsule with it.
+// replace ends the transfers from and to the present capsule with it.
 func (g *Guest) replace(c *capsule) {
 	if g.capsule != nil {
 		g.capsule.dropTransfers()
 	}
-	g.capsule = c
+	g.capsule, g.incoming = c, nil
 	g.expiring.Store(c != nil && c.expires != 0)
 }
 

@@ -273,3 +273,43 @@ func TestExportInstallsElsewhere(t *testing.T) {
 	again.wantNotes("kept:1")
 	again.wantLeft("70")
 }
+
+// A hub lets the source attest a blank guest, and then installs a capsule of its
+// own there under the same transfer id. Were the source to sign for that guest's
+// key, the hub, as an owner, could have it hand the victim's identity on.
+func TestHubCannotSlipItsOwnCapsuleUnderAnAttestedKey(t *testing.T) {
+	w, ctx := newWorld(t), context.Background()
+	n, in := w.newNode(east, image), installer(alice, settings(hosts), w)
+	var attested wire.Key
+	var prepared *wire.Signed[wire.Prepared]
+	hub := peerFunc(func(_ context.Context, op string, body []byte) ([]byte, error) {
+		if op != string(wire.OpOffer) {
+			return wire.Encode(prepared), nil
+		}
+		hello := must(wire.Decode[wire.Hello](body))(t)
+		offer := must(wire.OpOffer.Do(ctx, n, hello))(t)
+		attested = offer.Guest
+
+		own := must(hosting.NewSource(hello.Capsule, wire.Install))(t)
+		must(wire.OpOffer.Do(ctx, n, own.Hello))(t)
+		own.Hello.Transfer = hello.Transfer
+		check(t, own.Accept(must(wire.OpOffer.Do(ctx, n, own.Hello))(t), image, func(attest.Certificate) error { return nil }))
+		piece := own.Opening(mallory.private, wire.Chain{Owner: mallory.key}, wire.Exchange{})
+		piece.Settings, piece.Last = new(settings("")), true
+		prepared = must(wire.OpReceive.Do(ctx, n, own.Seal(piece)))(t)
+		return wire.Encode(offer), nil
+	})
+	wantError(t, errOf(in.Prepare(ctx, hub)), wire.Untrusted, "prepared")
+	if errOf(prepared.Open(attested)) == nil {
+		t.Fatal("the hub's capsule has the key that the owner attested")
+	}
+}
+
+func TestPreparedCountsForOneExchange(t *testing.T) {
+	w, guest := newWorld(t), named("guest")
+	source := must(hosting.NewSource(wire.NewID(), wire.Install))(t)
+	target := must(hosting.NewTarget(source.Hello, guest.key, w.newNode(east, image).tpm.Quote))(t)
+	check(t, source.Accept(target.Offer, image, func(attest.Certificate) error { return nil }))
+	other := wire.Sign(guest.private, wire.Prepared{Transfer: source.Hello.Transfer, Transcript: wire.Digest{1}})
+	wantError(t, errOf(source.Commit(alice.private, other, "wallet")), wire.Untrusted, "prepared")
+}

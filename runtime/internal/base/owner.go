@@ -106,7 +106,7 @@ func (s *Session) revoke(ctx context.Context, statement wire.Digest) (receipt, e
 	args := map[string]string{"statement": hex.EncodeToString(statement[:])}
 	return s.amend(ctx, string(wire.OpRevoke), args, func(c *capsule, _ moment) ([]wire.Row, error) {
 		rows := []wire.Row{row(tableRevoked, string(statement[:]), present)}
-		return rows, s.guest.checkRoom(c.store, rows)
+		return rows, s.guest.checkReserve(c.store, rows)
 	})
 }
 

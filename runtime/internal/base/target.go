@@ -2,6 +2,7 @@ package base
 
 import (
 	"context"
+	"crypto/ed25519"
 	"slices"
 
 	"capsule.example/capsule/policies"
@@ -13,6 +14,9 @@ import (
 // incoming is a transfer to this guest that is not yet prepared.
 type incoming struct {
 	*hosting.Target
+	// key is what the guest would serve under. A blank guest makes one for each
+	// offer, so that a key that one source attested never serves another.
+	key    ed25519.PrivateKey
 	origin hosting.Origin
 	// store collects the pieces, and is anchored only if all of them are good.
 	store *store.Store
@@ -35,11 +39,17 @@ func (g *Guest) offer(_ context.Context, hello wire.Hello) (wire.Offer, error) {
 	case !joins && (c.self.Phase != wire.PhaseBlank || g.tainted):
 		return wire.Offer{}, wire.Errorf(wire.Denied, "the guest has held a capsule, and takes no other")
 	}
-	target, err := hosting.NewTarget(hello, policies.KeyOf(c.key), g.config.TPM.Quote)
+	key := c.key
+	if key == nil {
+		if _, key, err = ed25519.GenerateKey(nil); err != nil {
+			return wire.Offer{}, err
+		}
+	}
+	target, err := hosting.NewTarget(hello, policies.KeyOf(key), g.config.TPM.Quote)
 	if err != nil {
 		return wire.Offer{}, err
 	}
-	g.incoming = &incoming{Target: target}
+	g.incoming = &incoming{Target: target, key: key}
 	return target.Offer, nil
 }
 
@@ -70,8 +80,9 @@ func (g *Guest) receive(_ context.Context, parcel wire.Parcel) (*wire.Signed[wir
 		if err != nil {
 			return nil, err
 		}
+		c = g.capsule
 	}
-	return new(wire.Sign(c.key, wire.Prepared{Transfer: parcel.Transfer})), nil
+	return new(wire.Sign(c.key, wire.Prepared{Transfer: parcel.Transfer, Transcript: c.self.Awaits.Origin.Exchange.Transcript})), nil
 }
 
 func (c *capsule) awaits(transfer wire.ID) bool {
@@ -95,7 +106,7 @@ func (g *Guest) take(in *incoming, piece wire.Piece) (err error) {
 	if piece.Settings != nil {
 		rows = append(rows, settingsRow(*piece.Settings))
 	}
-	if err := g.checkRoom(in.store, rows); err != nil {
+	if err := g.checkReserve(in.store, rows); err != nil {
 		return err
 	}
 	in.store.Stage(store.Change{Rows: rows, Floor: piece.Floor})
@@ -114,7 +125,7 @@ func (g *Guest) prepare(c *capsule, in *incoming) error {
 			return err
 		}
 	}
-	in.store.Stage(changeOf(self{Phase: wire.PhasePrepared, Seed: c.self.Seed, Awaits: waiting}.row()))
+	in.store.Stage(changeOf(self{Phase: wire.PhasePrepared, Seed: in.key.Seed(), Awaits: waiting}.row()))
 	next, err := g.open(in.store)
 	if err != nil {
 		return in.Refuse(err)

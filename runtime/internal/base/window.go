@@ -18,6 +18,8 @@ const (
 	// The id outlives its answer, so the call still does not run again.
 	smallAnswer = 128
 	windowBytes = 512 << 10
+	// maxWindowSize is about the most that tableCalls can take.
+	maxWindowSize = windowCalls*512 + windowBytes
 )
 
 // callRecord is a row of tableCalls.
