@@ -58,17 +58,23 @@ func (o *Orchestrator) applyOne(ctx context.Context, c *Change, l *lockfile) err
 	if len(c.Actions) > 0 {
 		o.Progress(c.String(), "done")
 	}
-	return o.remember(c, l, nil)
+	return o.remember(c, l, nil, nil)
 }
 
 // remember writes the lockfile first: it is what keeps a capsule from being
 // installed twice.
-func (o *Orchestrator) remember(c *Change, l *lockfile, commit *wire.Signed[wire.Decision]) error {
+func (o *Orchestrator) remember(c *Change, l *lockfile, commit *wire.Signed[wire.Decision], old *replaced) error {
 	r := c.record
-	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, c.declared.Machine, commit}
+	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, c.declared.Machine, commit, old}
 	if err := l.put(entry); err != nil {
 		return err
 	}
+	return o.keepRecord(c)
+}
+
+// keepRecord stores where a capsule is, and the declaration that a rewind would use.
+func (o *Orchestrator) keepRecord(c *Change) error {
+	r := c.record
 	r.Declaration = &c.capsule.Settings.Declaration
 	if stored, err := o.Records.Get(r.Owner, r.Name); err == nil && stored.ID == r.ID {
 		if locationOf(stored) == locationOf(r) && stored.Declaration != nil && sameDeclaration(*stored.Declaration, *r.Declaration) {
@@ -119,21 +125,33 @@ func (o *Orchestrator) install(ctx context.Context, c *Change, l *lockfile) erro
 		_ = control.Remove(ctx, refOf(record))
 		return err
 	}
-	replaced, replaces := c.record, c.entry != nil
+	var old *replaced
+	if c.entry != nil {
+		old = &replaced{c.record.ID, c.record.Address, c.record.Machine}
+		// A replacement that was itself interrupted has not destroyed its forerunner.
+		o.destroyReplaced(ctx, c, c.entry.Replaces)
+	}
 	c.record, c.ID = record, record.ID
-	if err := o.remember(c, l, &commit); err != nil {
+	if err := o.remember(c, l, &commit, old); err != nil {
 		return err
 	}
 	if err := o.conclude(ctx, c, control, target, commit); err != nil {
 		return err
 	}
-	if replaces {
-		if err := o.destroy(ctx, replaced, c.actor, false); err != nil {
-			o.Progress(c.String(), fmt.Sprintf("warning: no receipt that the replaced capsule %s is destroyed: %v", replaced.ID, err))
-			_ = o.removeFromHost(ctx, replaced, c.actor)
-		}
+	o.destroyReplaced(ctx, c, old)
+	return ctx.Err()
+}
+
+func (o *Orchestrator) destroyReplaced(ctx context.Context, c *Change, old *replaced) {
+	if old == nil {
+		return
 	}
-	return nil
+	record := c.record
+	record.ID, record.Address, record.Machine = old.ID, old.Address, old.Machine
+	if err := o.destroy(ctx, record, c.actor, false); err != nil {
+		o.Progress(c.String(), fmt.Sprintf("warning: no receipt that the replaced capsule %s is destroyed: %v", old.ID, err))
+		_ = o.removeFromHost(ctx, record, c.actor)
+	}
 }
 
 func (c *Change) installer() (hosting.Installer, error) {
@@ -203,6 +221,7 @@ func (o *Orchestrator) finishInstall(ctx context.Context, c *Change) error {
 	if err := o.deliverCommit(ctx, c); err != nil {
 		return gone(c, err)
 	}
+	o.destroyReplaced(ctx, c, c.entry.Replaces)
 	if err := o.compare(ctx, c); err != nil {
 		return err
 	}
@@ -210,6 +229,10 @@ func (o *Orchestrator) finishInstall(ctx context.Context, c *Change) error {
 }
 
 func (o *Orchestrator) reconcile(ctx context.Context, c *Change) (err error) {
+	// A hub that hides how far this got must not get an older policy out of a rewind.
+	if err := o.keepRecord(c); err != nil {
+		return err
+	}
 	t := transfer{source: c.record, actor: c.actor, to: locationOf(c.record), resources: new(resourcesOf(c.capsule))}
 	if c.does(Move) {
 		if t.to, err = o.declaredHost(ctx, c); err != nil {

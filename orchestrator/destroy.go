@@ -79,6 +79,7 @@ func (o *Orchestrator) Destroy(ctx context.Context, p *Plan, force bool) error {
 		if c.entry != nil && c.entry.Commit != nil {
 			// If this fails, so does what follows.
 			_ = o.deliverCommit(ctx, c)
+			o.destroyReplaced(ctx, c, c.entry.Replaces)
 		}
 		o.Progress(c.String(), "destroying")
 		if err := o.destroy(ctx, c.record, c.actor, force); err != nil {

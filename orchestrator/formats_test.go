@@ -38,8 +38,8 @@ func fixture(name string) []byte { return must(os.ReadFile(filepath.Join("testda
 func fixtureLock() []lockEntry {
 	commit := wire.Sign(alice, wire.Decision{Transfer: wire.ID{9}})
 	return []lockEntry{
-		{"alice", policies.KeyOf(alice), "card", wire.ID{1}, "east.example.com:7401", machine, machine, nil},
-		{"alice", policies.KeyOf(alice), "hello", wire.ID{2}, "127.0.0.1:20000", machine, wire.Key{3}, &commit},
+		{"alice", policies.KeyOf(alice), "card", wire.ID{1}, "east.example.com:7401", machine, machine, nil, nil},
+		{"alice", policies.KeyOf(alice), "hello", wire.ID{2}, "127.0.0.1:20000", machine, wire.Key{3}, &commit, nil},
 	}
 }
 

@@ -48,6 +48,14 @@ type lockEntry struct {
 	Declared wire.Key `json:"declared_machine"`
 	// Commit is the owner's decision, until the guest has confirmed it.
 	Commit *wire.Signed[wire.Decision] `json:"commit,omitempty"`
+	// Replaces is the capsule to destroy once Commit is confirmed.
+	Replaces *replaced `json:"replaces,omitempty"`
+}
+
+type replaced struct {
+	ID      wire.ID  `json:"id"`
+	Address string   `json:"address"`
+	Machine wire.Key `json:"machine"`
 }
 
 // openLockfile waits for any other apply of this folder or from this home. A
@@ -75,12 +83,29 @@ func (o *Orchestrator) openLockfile(ctx context.Context, dir string, write bool)
 		}
 		release = func() { unlockDir(); unlockHome() }
 	}
-	l, err := readLockfile(path, aside, beside)
-	if err != nil {
+	l, besideErr := readLockfile(beside)
+	kept, asideErr := readLockfile(aside)
+	if err := cmp.Or(besideErr, asideErr); err != nil {
 		release()
 		return nil, nil, err
 	}
-	l.path = path
+	for _, entry := range kept.Capsules {
+		if i := l.index(entry.OwnerKey, entry.Name); i >= 0 {
+			l.Capsules[i] = entry
+		} else {
+			l.Capsules = append(l.Capsules, entry)
+		}
+	}
+	if l.path = path; write && path == beside && len(kept.Capsules) > 0 {
+		// The folder can be written now, so what the home kept moves there.
+		if err = l.save(); err == nil {
+			err = home.RemoveFile(aside)
+		}
+		if err != nil {
+			release()
+			return nil, nil, err
+		}
+	}
 	return l, release, nil
 }
 
@@ -93,23 +118,20 @@ func (o *Orchestrator) takeTurn(ctx context.Context, path string) (func(), error
 	return unlock, err
 }
 
-// readLockfile reads the first of paths that exists.
-func readLockfile(paths ...string) (*lockfile, error) {
-	for _, path := range paths {
-		content, err := textfile.Read(path, maxLockfile)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		} else if err != nil {
-			return nil, err
-		}
-		l := &lockfile{}
-		if json.Unmarshal(content, l) != nil || l.Version != lockfileVersion || !l.whole() {
-			return nil, wire.Errorf(wire.Invalid, "%s is damaged, or of a newer release", path).
-				WithHint("take it from version control: without it, a capsule could be installed twice")
-		}
-		return l, nil
+// readLockfile takes a missing file for an empty one.
+func readLockfile(path string) (*lockfile, error) {
+	content, err := textfile.Read(path, maxLockfile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return &lockfile{Version: lockfileVersion}, nil
+	} else if err != nil {
+		return nil, err
 	}
-	return &lockfile{Version: lockfileVersion}, nil
+	l := &lockfile{}
+	if json.Unmarshal(content, l) != nil || l.Version != lockfileVersion || !l.whole() {
+		return nil, wire.Errorf(wire.Invalid, "%s is damaged, or of a newer release", path).
+			WithHint("take it from version control: without it, a capsule could be installed twice")
+	}
+	return l, nil
 }
 
 // whole reports whether each capsule has one entry, which names it in full.

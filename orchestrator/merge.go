@@ -36,6 +36,13 @@ func (o *Orchestrator) Merge(ctx context.Context, names []string, name, to strin
 			sources = append(sources, record)
 		}
 	}
+	var placed Placed
+	if aggregate != nil {
+		var err error
+		if placed, _, err = o.confirm(ctx, *aggregate, actor); err != nil {
+			return Placed{}, err
+		}
+	}
 	for _, source := range sources {
 		t, err := o.mergeOf(ctx, source, aggregate, name, to, actor)
 		var made records.Record
@@ -50,14 +57,20 @@ func (o *Orchestrator) Merge(ctx context.Context, names []string, name, to strin
 		if aggregate == nil {
 			aggregate = &made
 		}
+		before := placed.Members
+		if placed, _, err = o.confirm(ctx, *aggregate, actor); err != nil {
+			return Placed{}, err
+		}
+		if placed.Members <= before {
+			return Placed{}, wire.Errorf(wire.Untrusted, "the host says that %s has joined %s, which has no more members than before", source, aggregate)
+		}
 		if consumed[source.ID] {
 			if err := o.Records.Remove(source.Owner, source.Name); err != nil {
 				return Placed{}, err
 			}
 		}
 	}
-	placed, _, err := o.confirm(ctx, *aggregate, actor)
-	return placed, err
+	return placed, nil
 }
 
 func (o *Orchestrator) mergeOf(ctx context.Context, source records.Record, aggregate *records.Record, name, to string, actor Actor) (t transfer, err error) {

@@ -53,7 +53,8 @@ func (o *Orchestrator) resume(ctx context.Context, record records.Record, actor 
 }
 
 // run returns the record of the capsule that the target then serves. A new one
-// is stored before the transfer can commit, so that it is never lost.
+// is stored before the transfer can commit, and stays even if the hub says that
+// it failed, so that it is never lost.
 func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, error) {
 	g, err := o.open(ctx, t.source, t.actor)
 	if err != nil {
@@ -91,11 +92,7 @@ func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, err
 		}
 	}
 	o.Progress(t.source.String(), "attesting the target and handing over")
-	err = source.Carry(ctx, hubapi.Carry{Source: refOf(t.source), Hello: hello, Target: target})
-	if code := wire.CodeOf(err); isNew && err != nil && code != wire.Unavailable && code != wire.Unknown && ctx.Err() == nil {
-		_ = o.Records.Remove(result.Owner, result.Name)
-	}
-	return result, err
+	return result, source.Carry(ctx, hubapi.Carry{Source: refOf(t.source), Hello: hello, Target: target})
 }
 
 func (o *Orchestrator) prepareTarget(ctx context.Context, t transfer, source *hubapi.Control, identity wire.Identity) (hubapi.Target, error) {
