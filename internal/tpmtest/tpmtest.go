@@ -74,13 +74,8 @@ func (tpm *TPM) Boot(system string) {
 	}
 	tpm.process = process
 	tpm.Use(func(device transport.TPM) {
-		for pcr, text := range map[tpm2.TPMHandle]string{0: "firmware", 4: system} {
-			digest := sha256.Sum256([]byte(text))
-			must(tpm2.PCRExtend{
-				PCRHandle: tpm2.AuthHandle{Handle: pcr, Auth: tpm2.PasswordAuth(nil)},
-				Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: digest[:]}}},
-			}.Execute(device))
-		}
+		Measure(device, 0, "firmware")
+		Measure(device, 4, system)
 	})
 }
 
@@ -134,23 +129,39 @@ func (m Maker) Certify(public tpm2.TPMTPublic, usage x509.KeyUsage) []byte {
 	}, m.certificate, must(tpm2.Pub(public)), m.key))
 }
 
-// Endorse stores, with padding, a certificate for the TPM's P-256 endorsement key.
-func (m Maker) Endorse(tpm *TPM) {
-	const index, padding, chunk = 0x01c0000a, 200, 512
-	tpm.Use(func(device transport.TPM) {
-		key := must(tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(tpm2.ECCEKTemplate)}.Execute(device))
-		must(tpm2.FlushContext{FlushHandle: key.ObjectHandle}.Execute(device))
-		content := append(m.Certify(*must(key.OutPublic.Contents()), x509.KeyUsageKeyAgreement), make([]byte, padding)...)
-		must(tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(tpm2.TPMSNVPublic{
-			NVIndex: index, NameAlg: tpm2.TPMAlgSHA256, DataSize: uint16(len(content)),
-			Attributes: tpm2.TPMANV{OwnerWrite: true, AuthRead: true, NoDA: true},
-		})}.Execute(device))
-		for i, part := range slices.Collect(slices.Chunk(content, chunk)) {
-			name := must(tpm2.NVReadPublic{NVIndex: tpm2.TPMHandle(index)}.Execute(device)).NVName
-			must(tpm2.NVWrite{
-				AuthHandle: tpm2.TPMRHOwner, NVIndex: tpm2.NamedHandle{Handle: index, Name: name},
-				Data: tpm2.TPM2BMaxNVBuffer{Buffer: part}, Offset: uint16(i * chunk),
-			}.Execute(device))
-		}
-	})
+// Endorse stores, with padding, a certificate for a TPM's P-256 endorsement key.
+func (m Maker) Endorse(device transport.TPM) {
+	m.endorse(device, 0x01c0000a, tpm2.ECCEKTemplate, x509.KeyUsageKeyAgreement)
+}
+
+// EndorseRSA does so for its RSA key.
+func (m Maker) EndorseRSA(device transport.TPM) {
+	m.endorse(device, 0x01c00002, tpm2.RSAEKTemplate, x509.KeyUsageKeyEncipherment)
+}
+
+func (m Maker) endorse(device transport.TPM, index tpm2.TPMHandle, template tpm2.TPMTPublic, usage x509.KeyUsage) {
+	const padding, chunk = 200, 512
+	key := must(tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(template)}.Execute(device))
+	must(tpm2.FlushContext{FlushHandle: key.ObjectHandle}.Execute(device))
+	content := append(m.Certify(*must(key.OutPublic.Contents()), usage), make([]byte, padding)...)
+	must(tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHOwner, PublicInfo: tpm2.New2B(tpm2.TPMSNVPublic{
+		NVIndex: index, NameAlg: tpm2.TPMAlgSHA256, DataSize: uint16(len(content)),
+		Attributes: tpm2.TPMANV{OwnerWrite: true, AuthRead: true, NoDA: true},
+	})}.Execute(device))
+	for i, part := range slices.Collect(slices.Chunk(content, chunk)) {
+		name := must(tpm2.NVReadPublic{NVIndex: index}.Execute(device)).NVName
+		must(tpm2.NVWrite{
+			AuthHandle: tpm2.TPMRHOwner, NVIndex: tpm2.NamedHandle{Handle: index, Name: name},
+			Data: tpm2.TPM2BMaxNVBuffer{Buffer: part}, Offset: uint16(i * chunk),
+		}.Execute(device))
+	}
+}
+
+// Measure extends a PCR with the hash of text.
+func Measure(device transport.TPM, pcr tpm2.TPMHandle, text string) {
+	digest := sha256.Sum256([]byte(text))
+	must(tpm2.PCRExtend{
+		PCRHandle: tpm2.AuthHandle{Handle: pcr, Auth: tpm2.PasswordAuth(nil)},
+		Digests:   tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: digest[:]}}},
+	}.Execute(device))
 }

@@ -5,9 +5,10 @@ package inside
 import (
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
-	"github.com/google/go-tpm/tpm2/transport/linuxtpm"
+	"github.com/google/go-tpm/tpm2/transport"
 
 	"capsule.example/capsule/integration/conformance"
 	"capsule.example/capsule/internal/tpmtest"
@@ -16,10 +17,12 @@ import (
 // The lab's firmware measures its boot, and Linux's driver stands before the TPM.
 func TestHostTPM(t *testing.T) {
 	const path, untrusted = "/dev/tpmrm0", 4
-	device, err := linuxtpm.Open(path)
+	// A descriptor that does not block may read before the response is there.
+	fd, err := syscall.Open(path, syscall.O_RDWR|syscall.O_CLOEXEC, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
+	device := transport.FromReadWriteCloser(os.NewFile(uintptr(fd), path))
 	defer device.Close()
 	maker := tpmtest.NewMaker()
 	maker.Endorse(device)

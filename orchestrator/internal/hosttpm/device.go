@@ -12,6 +12,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/google/go-tpm/tpm2"
@@ -68,7 +69,13 @@ func openStream(path string) (io.ReadWriteCloser, error) {
 		}
 		return conn, conn.SetDeadline(time.Now().Add(socketTimeout))
 	case info.Mode()&fs.ModeCharDevice != 0:
-		return os.OpenFile(path, os.O_RDWR, 0)
+		// os.OpenFile would make it non-blocking, and Linux then answers a read
+		// that comes before the response with an end of file.
+		fd, err := syscall.Open(path, syscall.O_RDWR|syscall.O_CLOEXEC, 0)
+		if err != nil {
+			return nil, err
+		}
+		return os.NewFile(uintptr(fd), path), nil
 	}
 	return nil, errors.New("it is neither a device nor a socket")
 }
