@@ -64,7 +64,10 @@ func commitTrackedFiles(t *testing.T) string {
 
 // pathWithoutGo returns a folder with every program on the PATH but go.
 func pathWithoutGo(t *testing.T) string {
-	folder := t.TempDir()
+	// Root runs libvirtd as another user, who cannot enter a test's own folders.
+	folder := harness.Must(os.MkdirTemp("", "capsule-path-"))
+	t.Cleanup(func() { os.RemoveAll(folder) })
+	check(os.Chmod(folder, 0o755))
 	for _, dir := range filepath.SplitList(os.Getenv("PATH")) {
 		programs, _ := os.ReadDir(dir)
 		for _, program := range programs {
