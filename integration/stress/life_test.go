@@ -144,7 +144,7 @@ func TestAGuestThatFillsItsQuotaLosesNothing(t *testing.T) {
 	conn, rows := connect(t, reach(h, "tally", h.Key("shop"))), 0
 	for ; ; rows++ {
 		_, err := call(t.Context(), conn, "", "Put", "key", fmt.Sprint(rows), "text", text(100<<10))
-		if wire.CodeOf(err) == wire.Limit && rows > 0 {
+		if wire.CodeOf(err) == wire.Failed && strings.Contains(err.Error(), "quota") && rows > 0 {
 			break
 		}
 		if err != nil || rows > 10 {
