@@ -179,7 +179,7 @@ func (s *session) serveFrame(frame []byte) error {
 	call, err := wire.Decode[wire.Call](request.Body)
 	method := s.all.methods[call.Method]
 	if method == nil {
-		method = &methodState{}
+		method = &methodState{starting: s.all.turns[starting]}
 	}
 	if err == nil && len(call.Args) > method.params+spareArgs {
 		err = wire.Errorf(wire.Invalid, "%.40q does not take %d arguments", call.Method, len(call.Args))
@@ -232,19 +232,19 @@ func (s *session) call(seq uint64, method *methodState, call wire.Call, size int
 	s.answer(seq, answer, err)
 }
 
-// start runs one call at a time, so that only a method's first large answer can
-// come about outside a lane.
+// start runs one call of a method at a time, so that only its first large answer
+// can come about outside a lane.
 func (s *session) start(method *methodState, call wire.Call, size int) (reply base.Reply, started bool) {
 	for {
-		if method.bulky.Load() && !s.enterLane(largeLane) || !s.take(starting) {
+		if method.bulky.Load() && !s.enterLane(largeLane) || !s.takeFrom(method.starting, starting) {
 			return reply, false
 		}
 		if s.lane != noLane || !method.bulky.Load() {
 			break
 		}
-		s.give(starting)
+		method.starting.release()
 	}
-	defer s.give(starting)
+	defer method.starting.release()
 	reply = s.base.Call(context.Background(), call)
 	if size <= largeMessage && reply.Size() > largeMessage && method.kind != wire.KindProxy {
 		method.bulky.Store(true)

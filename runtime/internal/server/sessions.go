@@ -69,6 +69,8 @@ type sessions struct {
 type methodState struct {
 	kind   wire.Kind
 	params int
+	// starting is the turn of that name.
+	starting slots
 	// bulky is set once a small request has had a large answer.
 	bulky atomic.Bool
 }
@@ -79,7 +81,7 @@ func newSessions(guest *base.Guest, manifest wire.Manifest) *sessions {
 		strangers: newParty(), left: newSlots(1), parties: map[wire.Key]*party{},
 	}
 	for _, method := range manifest.Methods {
-		all.methods[method.Name] = &methodState{kind: method.Kind, params: len(method.Params)}
+		all.methods[method.Name] = &methodState{kind: method.Kind, params: len(method.Params), starting: newSlots(1)}
 	}
 	return all
 }

@@ -18,7 +18,8 @@ const (
 	// parsing is for decoding a request, and for doing one that is no call.
 	parsing
 	proxying
-	// starting is for judging a call, and running one that is no proxy call.
+	// starting is for judging a call, and running one that is no proxy call. Each
+	// method has its own, so that a slow one holds up no other.
 	starting
 	// replyLane is for a proxy call with a large reply, until it is answered.
 	replyLane
@@ -40,8 +41,10 @@ type party struct{ places [turnCount]slots }
 func newParty() *party { return &party{newTurns(1)} }
 
 // take sends what is buffered before it waits.
-func (s *session) take(t turn) bool {
-	if s.all.turns[t].try() {
+func (s *session) take(t turn) bool { return s.takeFrom(s.all.turns[t], t) }
+
+func (s *session) takeFrom(free slots, t turn) bool {
+	if free.try() {
 		return true
 	}
 	s.flushSoon()
@@ -50,7 +53,7 @@ func (s *session) take(t turn) bool {
 		return false
 	}
 	defer place.release()
-	return s.all.turns[t].await(giveUp, s.ended)
+	return free.await(giveUp, s.ended)
 }
 
 func (s *session) give(t turn) { s.all.turns[t].release() }
