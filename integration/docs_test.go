@@ -21,3 +21,8 @@ func TestTheStatePage(t *testing.T) {
 	t.Parallel()
 	harness.Page{Path: harness.Repository(t, "docs", "state.md")}.Run(t)
 }
+
+func TestTheREADME(t *testing.T) {
+	t.Parallel()
+	harness.Page{Path: harness.Repository(t, "README.md")}.Run(t)
+}
