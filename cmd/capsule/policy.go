@@ -65,10 +65,11 @@ func (c *commands) say(ctx *cli.Context) error {
 	scope := policies.Scope{AnyCapsule: ctx.Bool("for-any")}
 	if ctx.IsSet("expires") {
 		var ok bool
-		if scope.Expires, ok = parseExpiry(ctx.String("expires"), time.Now()); !ok {
+		now := time.Now()
+		if scope.Expires, ok = parseExpiry(ctx.String("expires"), now); !ok {
 			return usagef(ctx, "--expires takes a duration such as 90m, 12h or 30d, a date, or an RFC 3339 time")
 		}
-		if !scope.Expires.After(time.Now()) {
+		if !scope.Expires.After(now) {
 			return usagef(ctx, "--expires is in the past, so the statement would never count")
 		}
 	}

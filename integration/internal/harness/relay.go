@@ -129,13 +129,19 @@ func Splice(a, b net.Conn) {
 	back.Wait()
 }
 
+var givenPorts sync.Map
+
 // FreeAddress returns a loopback address for a program to listen on. Its port is
 // below those that hosts and the kernel choose by themselves.
 func FreeAddress(t testing.TB) string {
 	t.Helper()
 	const first, count = 10000, 10000
 	for range 100 {
-		if listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", first+rand.IntN(count))); err == nil {
+		port := first + rand.IntN(count)
+		if _, taken := givenPorts.LoadOrStore(port, true); taken {
+			continue
+		}
+		if listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
 			defer listener.Close()
 			return listener.Addr().String()
 		}
