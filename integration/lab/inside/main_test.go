@@ -74,16 +74,20 @@ func echo(t *testing.T, home conformance.Home) {
 	}
 }
 
-// checkClockOverPause pauses the one guest of a libvirtd, and then compares the
-// time that it puts on a call with this machine's.
+// checkClockOverPause pauses the one guest of a libvirtd, and then checks its clock.
 func checkClockOverPause(t *testing.T, home conformance.Home, uri string) {
-	const tolerance, pause = 5 * time.Second, 12 * time.Second
+	const pause = 12 * time.Second
 	virsh := "virsh -c '" + uri + "' "
 	domain := shell(t, virsh+"list --name | grep capsule-")
 	shell(t, virsh+"suspend "+domain)
 	time.Sleep(pause)
 	shell(t, virsh+"resume "+domain)
+	checkClock(t, home)
+}
 
+// checkClock compares the time that the guest puts on a call with this machine's.
+func checkClock(t *testing.T, home conformance.Home) {
+	const tolerance = 5 * time.Second
 	before := time.Now()
 	echo(t, home)
 	after := time.Now()

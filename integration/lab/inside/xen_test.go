@@ -42,7 +42,7 @@ func TestXenConformance(t *testing.T) {
 
 func TestXenGuest(t *testing.T) {
 	home := installEcho(t, "--libvirt", xenURI)
-	t.Run("its clock follows the host", func(t *testing.T) { checkClockOverPause(t, home, xenURI) })
+	t.Run("its clock follows the host", func(t *testing.T) { checkClock(t, home) })
 
 	t.Run("only the launcher sees its streams", func(t *testing.T) {
 		if logged := shell(t, "find /var/log/xen/console -type f -size +0"); logged != "" {
