@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 
 	"capsule.example/capsule/runtime/wire"
 )
@@ -46,12 +47,12 @@ func (v Vault) Inspect(sealedHead []byte, include func(table string) bool) (*Sto
 	for name := wire.Journal(0); err == nil && name < journalCount; name++ {
 		err = s.Walk(name, func([][]byte) error { return nil })
 	}
-	switch err { //nolint:errorlint // these are never wrapped
-	case nil:
+	switch {
+	case err == nil:
 		return s, wire.Restored{Stale: h != newest, Counter: h.Counter, Newest: newest.Counter}, nil
-	case errShort:
+	case errors.Is(err, errShort):
 		err = wire.Errorf(wire.Untrusted, "the snapshot is truncated")
-	case errAltered, errSibling, errCursor:
+	case errors.Is(err, errAltered), errors.Is(err, errSibling), errors.Is(err, errCursor):
 		err = wire.Errorf(wire.Untrusted, "the snapshot was altered")
 	}
 	return nil, wire.Restored{}, err
