@@ -55,7 +55,7 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 	if !c.updates && !slices.Equal(resources.Egress, slices.Sorted(slices.Values(is.resources.Egress))) {
 		c.reconfigures, c.Drift = true, append(c.Drift, "its host has other egress than it declares")
 	}
-	c.diffSelector(is, nameOf)
+	c.diffSelector(is)
 	if c.updates || c.reconfigures {
 		c.Actions = append(c.Actions, Update)
 	}

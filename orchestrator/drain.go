@@ -71,14 +71,16 @@ func (o *Orchestrator) Drain(ctx context.Context, name string, actor Actor) ([]D
 			slices.SortFunc(results, func(a, b Drained) int { return cmp.Or(cmp.Compare(a.Owner, b.Owner), cmp.Compare(a.Name, b.Name)) })
 			return results, err
 		}
-		round := make([]Drained, len(left))
+		hosts := make([]string, len(left))
 		errs := each(ctx, len(left), func(i int) (err error) {
-			round[i].To, err = d.move(ctx, left[i])
+			hosts[i], err = d.move(ctx, left[i])
 			return err
 		})
 		for i, c := range left {
-			tried[c.Ref] = true
-			results = append(results, Drained{d.nameOf(c.Ref.Owner), c.Name, c.Ref.ID, round[i].To, wire.AsError(errs[i])})
+			// One that is not found was destroyed meanwhile.
+			if tried[c.Ref] = true; wire.CodeOf(errs[i]) != wire.NotFound {
+				results = append(results, Drained{d.nameOf(c.Ref.Owner), c.Name, c.Ref.ID, hosts[i], wire.AsError(errs[i])})
+			}
 		}
 	}
 }

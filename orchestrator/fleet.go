@@ -178,15 +178,23 @@ func (o *Orchestrator) entrance(ctx context.Context, last hubapi.Location) (huba
 // relocate lists anew, at the host that their fleet names, the capsules that
 // have left their recorded host or cannot be reached there.
 func (o *Orchestrator) relocate(ctx context.Context, all []Listing, nameOf func(wire.Key) string) []Listing {
-	lost := map[wire.Key][]records.Record{}
+	lost, answers := map[wire.Key][]records.Record{}, map[wire.Key]bool{}
 	for _, entry := range all {
 		if entry.State == hubapi.Gone || entry.State == stateUnreachable {
 			lost[entry.record.Machine] = append(lost[entry.record.Machine], entry.record)
+			answers[entry.record.Machine] = entry.State == hubapi.Gone
 		}
 	}
 	elsewhere := map[hubapi.Location][]records.Record{}
 	for machine, known := range lost {
-		for i, host := range o.locate(ctx, known) {
+		hub, found := locationOf(known[0]), answers[machine]
+		if !found {
+			hub, found = o.peerOf(ctx, machine)
+		}
+		if !found {
+			continue
+		}
+		for i, host := range o.locate(ctx, hub, known) {
 			if host.Address != "" && host.Machine != machine {
 				known[i].Address, known[i].Machine = host.Address, host.Machine
 				elsewhere[host] = append(elsewhere[host], known[i])
@@ -214,15 +222,11 @@ func (o *Orchestrator) relocate(ctx context.Context, all []Listing, nameOf func(
 	return append(all[:0], merged...)
 }
 
-// locate asks the directory about capsules of one host. It returns nil if it cannot.
-func (o *Orchestrator) locate(ctx context.Context, known []records.Record) []hubapi.Location {
-	hub, found := o.peerOf(ctx, known[0].Machine)
-	if !found {
-		hub = locationOf(known[0])
-	}
-	connecting, cancel := context.WithTimeout(ctx, listTimeout/4)
+// locate has a hub ask its directory. It returns nil if it cannot.
+func (o *Orchestrator) locate(ctx context.Context, hub hubapi.Location, known []records.Record) []hubapi.Location {
+	ctx, cancel := context.WithTimeout(ctx, 3*listTimeout)
 	defer cancel()
-	control, err := o.control(connecting, hub, Actor{}, wire.Key{})
+	control, err := o.control(ctx, hub, Actor{}, wire.Key{})
 	if err != nil {
 		return nil
 	}
@@ -231,8 +235,6 @@ func (o *Orchestrator) locate(ctx context.Context, known []records.Record) []hub
 	for i, record := range known {
 		refs[i] = refOf(record)
 	}
-	ctx, cancel = context.WithTimeout(ctx, 3*listTimeout)
-	defer cancel()
 	hosts, _ := control.Locate(ctx, refs)
 	return hosts
 }

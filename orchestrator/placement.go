@@ -61,7 +61,7 @@ func (o *Orchestrator) survey(ctx context.Context, hubs []hubapi.Location, actor
 		c := &candidate{Member: member, unfit: "is unreachable"}
 		if at := viewOf(member); at >= 0 && len(views[at].Members) > 0 {
 			c.Member, c.unfit = views[at].Members[0], ""
-			if c.Machine = member.Machine; !views[at].admitted {
+			if c.Location = views[at].hub; !views[at].admitted {
 				c.unfit = "does not let this key install"
 			}
 		}
@@ -78,7 +78,7 @@ type standing struct {
 
 // diffSelector takes the capsule's present host for the declared one. Whether it
 // stays is for place to say.
-func (c *Change) diffSelector(is observed, nameOf func(wire.Key) string) {
+func (c *Change) diffSelector(is observed) {
 	selector := hubapi.Labels(c.capsule.HostSelector)
 	reselected := !maps.Equal(selector, is.resources.Selector)
 	if reselected {
@@ -87,7 +87,6 @@ func (c *Change) diffSelector(is observed, nameOf func(wire.Key) string) {
 	}
 	if selector != nil {
 		c.declared = locationOf(c.record)
-		c.Host = hostLabel(nameOf, c.declared, "")
 		c.standing = &standing{c.allows(*is.status.Declaration, is.identity) && !c.allows(c.capsule.Settings.Declaration, is.identity), reselected}
 	}
 }
@@ -108,7 +107,10 @@ type sibling struct {
 
 // place gives a host to each capsule with a selector that needs one.
 func (o *Orchestrator) place(ctx context.Context, p *Plan) {
-	pl := placer{nameOf: o.namer(), siblings: map[sibling]int{}, added: map[wire.Key]int{}}
+	if !slices.ContainsFunc(p.Capsules, func(c *Change) bool { return c.capsule.HostSelector != nil }) {
+		return
+	}
+	pl := placer{nameOf: o.declaredNamer(p), siblings: map[sibling]int{}, added: map[wire.Key]int{}}
 	known := slices.Collect(maps.Values(p.hosts))
 	var selecting []*Change
 	for _, c := range p.Capsules {
@@ -126,9 +128,6 @@ func (o *Orchestrator) place(ctx context.Context, p *Plan) {
 			selecting = append(selecting, c)
 		}
 	}
-	if selecting == nil {
-		return
-	}
 	hubs, hubsErr := o.knownHubs(known...)
 	surveys, errs := map[string][]*candidate{}, map[string]error{}
 	for _, c := range selecting {
@@ -140,12 +139,26 @@ func (o *Orchestrator) place(ctx context.Context, p *Plan) {
 	}
 }
 
+// declaredNamer also knows the hosts that only a block names.
+func (o *Orchestrator) declaredNamer(p *Plan) func(wire.Key) string {
+	nameOf := o.namer()
+	return func(key wire.Key) string {
+		for _, block := range p.config.Hosts {
+			if block.Key == key {
+				return block.Name
+			}
+		}
+		return nameOf(key)
+	}
+}
+
 // settle leaves a capsule on a host that matches, even one that is being drained.
 func (pl placer) settle(c *Change, fleet []*candidate, surveyErr error) error {
 	selector := hubapi.Labels(c.capsule.HostSelector)
 	if err := selector.Check(); err != nil {
 		return err
 	}
+	c.Host = hostLabel(pl.nameOf, c.declared, "")
 	if c.standing != nil && !c.standing.mustLeave && slices.ContainsFunc(fleet, func(h *candidate) bool {
 		// A host that hides its labels is given the benefit of the doubt.
 		return h.Machine == c.declared.Machine && (h.Labels.Match(selector) || h.unfit != "" && !c.standing.reselected)

@@ -139,9 +139,10 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 			s, err = c.follow(address)
 		}
 	}
-	if wire.CodeOf(err) == wire.Unavailable && c.config.Locate == nil && from.Address != c.config.Address {
-		// The hub of a fleet still knows the way when the last host is gone.
-		s, err = c.follow(c.config.Address)
+	if wire.CodeOf(err) == wire.Unavailable && from.Address != c.config.Address {
+		if again := c.askFirstHub(); again != nil {
+			s, err = again, nil
+		}
 	}
 	to := from
 	if err == nil {

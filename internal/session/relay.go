@@ -31,6 +31,21 @@ func (c *Conn) openOrRelay(config Config, host hubapi.Location) (*Session, error
 	return Open(c.life, config)
 }
 
+// askFirstHub goes back to where the Conn began, since a hub of a fleet knows
+// the way when the last host is gone. Any other may be gone itself, so it gets
+// little time and its errors are not passed on.
+func (c *Conn) askFirstHub() *Session {
+	ctx, cancel := context.WithTimeout(c.life, directTimeout)
+	defer cancel()
+	conn, err := hubapi.Dial(ctx, c.config.Dial, c.config.Address)
+	if err != nil {
+		return nil
+	}
+	conn.Close()
+	s, _ := c.follow(c.config.Address)
+	return s
+}
+
 func (c Config) route() hubapi.Route {
 	if c.relayedTo != "" {
 		return hubapi.Through

@@ -170,10 +170,10 @@ func (s *search) run(ctx context.Context) (hubapi.Location, error) {
 	switch {
 	case rationed:
 		return home, errGaveUp
-	case len(s.silent) > 0 || lookupErr != nil:
+	case len(s.silent) > 0 || lookupErr != nil && len(members) == 0:
 		return home, wire.Errorf(wire.Unavailable, "no host that answers has the capsule, but a part of the fleet does not answer").WithHint("see `capsule fleet`")
 	}
-	return home, wire.Errorf(wire.NotFound, "no host of this fleet has such a capsule")
+	return home, wire.Errorf(wire.NotFound, "no live host of this fleet has such a capsule")
 }
 
 func (s silence) explain() error {
