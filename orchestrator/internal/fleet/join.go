@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
@@ -20,7 +21,7 @@ import (
 // and after any failure starts afresh with the next, so that a member of etcd
 // that is cut off from the others is soon left.
 func (d *Directory) Run(ctx context.Context, host Host) {
-	const betweenAttempts = beatInterval / 4
+	const betweenAttempts = beatInterval / 2
 	for turn := rand.N(len(d.config.Endpoints)); ; turn++ {
 		endpoint := d.config.Endpoints[turn%len(d.config.Endpoints)]
 		err := d.visit(ctx, endpoint, host)
@@ -31,7 +32,7 @@ func (d *Directory) Run(ctx context.Context, host Host) {
 		if d.trouble == nil || d.trouble == errNotYet { //nolint:errorlint // it is never wrapped
 			d.log.Warn("cannot use the fleet's directory, and will keep trying", "etcd", endpoint, "cause", err)
 		}
-		d.client, d.trouble = nil, wire.Errorf(wire.Unavailable, "etcd at %s: %.200v", endpoint, err)
+		d.client, d.trouble = nil, wire.Errorf(wire.Unavailable, "etcd at %s: %.400v", endpoint, err)
 		d.mu.Unlock()
 		if pause(ctx, betweenAttempts) != nil {
 			return
@@ -55,6 +56,9 @@ func (d *Directory) visit(life context.Context, endpoint string, host Host) erro
 		return err
 	}
 	defer client.Close()
+	if err := greet(life, client); err != nil {
+		return err
+	}
 	defer func() {
 		if life.Err() != nil {
 			d.leave(client)
@@ -81,6 +85,15 @@ func (d *Directory) visit(life context.Context, endpoint string, host Host) erro
 			return err
 		}
 	}
+}
+
+// greet fails with the cause, such as a refused certificate, where the client's
+// own calls would wait for a connection and report only their deadline.
+func greet(ctx context.Context, client *clientv3.Client) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	_, err := etcdserverpb.NewMaintenanceClient(client.ActiveConnection()).Status(ctx, &etcdserverpb.StatusRequest{})
+	return err
 }
 
 // leave saves the others from waiting for the lease to run out.
