@@ -62,7 +62,10 @@ func TestTheSecretStaysInside(t *testing.T) {
 	places := filesUnder(slices.Concat([]string{h.Dir, h.Work, operator.Dir}, operator.RuntimeDirs())...)
 	places["what was printed"] = append(h.Printed(), operator.Printed()...)
 	places["the gateway's traffic"], places["east's traffic"], places["west's traffic"] = egress.Recorded(), hubs[0].Seen(), hubs[1].Seen()
-	metrics := harness.Must(http.Get("http://" + east.Metrics + "/metrics"))
+	metrics, err := http.Get("http://" + east.Metrics + "/metrics")
+	if err != nil {
+		t.Fatal(err)
+	}
 	defer metrics.Body.Close()
 	places["the metrics"] = harness.Must(io.ReadAll(metrics.Body))
 	for _, p := range operator.Processes() {

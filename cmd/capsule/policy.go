@@ -123,8 +123,9 @@ func (c *commands) checkPolicy(ctx *cli.Context) error {
 	if err := required(ctx, "query"); err != nil {
 		return err
 	}
-	now, ok := time.Now(), true
+	now := time.Now()
 	if ctx.IsSet("at") {
+		var ok bool
 		if now, ok = parseTime(ctx.String("at")); !ok {
 			return usagef(ctx, "--at takes a date or an RFC 3339 time")
 		}

@@ -52,7 +52,7 @@ func readPEM(path string) ([]byte, error) {
 	if err == nil && len(text) == 0 {
 		err = wire.Errorf(wire.Invalid, "%q is empty", path)
 	}
-	return []byte(text), err
+	return text, err
 }
 
 // openInFleet opens a hub that joins the fleet of its orders, if they name one.
