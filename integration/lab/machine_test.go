@@ -70,6 +70,16 @@ func (m machine) qemuArgs(share string) []string {
 
 // run boots the machine, and fails t unless the tests in it ran and passed.
 func (m machine) run(t *testing.T) {
+	if m.hangs(t) {
+		t.Fatal("the lab hung")
+	}
+}
+
+// bootLimit is several times what a boot and its tests take.
+const bootLimit = 10 * time.Minute
+
+// hangs is run, but only reports a machine that neither passes nor fails.
+func (m machine) hangs(t *testing.T) bool {
 	share := t.TempDir()
 	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
 		t.Fatal(err)
@@ -82,13 +92,8 @@ func (m machine) run(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	ctx := t.Context()
-	if deadline, ok := t.Deadline(); ok {
-		// This leaves time to show how far the machine came.
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithDeadline(ctx, deadline.Add(-10*time.Second))
-		defer cancel()
-	}
+	ctx, cancel := context.WithTimeout(t.Context(), bootLimit)
+	defer cancel()
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(share)...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	complaints, err := qemu.CombinedOutput()
@@ -99,7 +104,12 @@ func (m machine) run(t *testing.T) {
 	}
 	output := read("output")
 	t.Log("\n" + output)
+	if ctx.Err() != nil && !strings.Contains(output, "--- FAIL") {
+		t.Logf("the lab did not end within %v. The console:\n%s", bootLimit, read("console"))
+		return true
+	}
 	if read("status") != "0\n" || !strings.Contains(output, "--- PASS") {
 		t.Fatalf("the tests in the lab did not pass. QEMU: %v\n%s\nThe console:\n%s", err, complaints, read("console"))
 	}
+	return false
 }

@@ -12,10 +12,18 @@ import (
 	"capsule.example/capsule/integration/lab/internal/bridge"
 )
 
-// TestXen also runs the QEMU host that the capsule migrates to. In dom0 that
-// host's guests would be emulated twice over, and take minutes to boot.
+// TestXen boots once more if the machine hangs, as docs/lab.md says that it can.
+// A test that fails is not repeated.
 func TestXen(t *testing.T) {
 	t.Parallel()
+	if xenMachine(t).hangs(t) {
+		xenMachine(t).run(t)
+	}
+}
+
+// xenMachine also runs the QEMU host that the capsule migrates to. In dom0 that
+// host's guests would be emulated twice over, and take minutes to boot.
+func xenMachine(t *testing.T) machine {
 	home := conformance.NewHome(t, filepath.Join(programs, "capsule"))
 	home.Must(t, "key", "new", "alice")
 	home.StartHost(t, "outside", "--pool", "0")
@@ -42,9 +50,9 @@ func TestXen(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	machine{
+	return machine{
 		xen: true, tests: "^TestXen",
 		files:   map[string]string{"bridge.json": string(plan), "alice.key": home.Must(t, "key", "export", "alice", "--private")},
 		devices: []string{"-chardev", "socket,id=line,path=" + serial.Addr().String(), "-device", "virtio-serial-pci", "-device", "virtserialport,chardev=line"},
-	}.run(t)
+	}
 }
