@@ -59,6 +59,7 @@ func TestGuests(t *testing.T) {
 		{"any part may be killed", testKilledParts},
 		{"libvirtd may be killed", testKilledLibvirtd},
 		{"bad requests", testBadRequests},
+		{"a hub cannot swap images", testHubCannotSwapImages},
 		{"a hub that hangs up frees its streams", testHubHangsUp},
 		{"the hub may come back", testHubComesBack},
 	})
