@@ -97,7 +97,10 @@ func TestLife(t *testing.T) {
 		t.Fatalf("the guests were %v before the hub's restart, and are %v", guest, now)
 	}
 	check(t, syscall.Kill(guest[0], syscall.SIGKILL))
-	eventually(t, "the guest restarts unasked", func() bool { return len(qemus(at.LauncherPID)) == 1 && qemus(at.LauncherPID)[0] != guest[0] })
+	eventually(t, "the guest restarts unasked", func() bool {
+		now := qemus(at.LauncherPID)
+		return len(now) == 1 && now[0] != guest[0]
+	})
 	check(t, w.call(at, ref))
 	check(t, w.connect(at, w.alice).Configure(t.Context(), ref, hubapi.Resources{MemoryMiB: 40}))
 	check(t, w.call(at, ref))

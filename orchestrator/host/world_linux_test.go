@@ -199,7 +199,7 @@ func (w *world) transfer(from, to Status, ref hubapi.Ref, who ed25519.PrivateKey
 func family(ancestor int) map[int]string {
 	parents := map[int]int{}
 	for _, path := range must(filepath.Glob("/proc/[0-9]*/stat")) {
-		if stat, err := os.ReadFile(path); err == nil {
+		if stat, err := os.ReadFile(path); err == nil && len(stat) > 0 {
 			fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
 			parents[must(strconv.Atoi(filepath.Base(filepath.Dir(path))))] = must(strconv.Atoi(fields[1]))
 		}

@@ -130,21 +130,26 @@ func (n *node) wantLeft(want string) {
 	}
 }
 
-// audit returns the verified log.
-func (n *node) audit() (entries []wire.AuditEntry) {
-	t := n.world.t
-	t.Helper()
+func (n *node) audit() []wire.AuditEntry {
+	n.world.t.Helper()
+	return must(n.readAudit())(n.world.t)
+}
+
+// readAudit returns the verified log.
+func (n *node) readAudit() (entries []wire.AuditEntry, err error) {
 	var raw [][]byte
 	var page wire.JournalPage
 	for page.Head == nil {
-		page = must(wire.OpAudit.Do(impatient, n.as(alice), page.Next))(t)
+		if page, err = wire.OpAudit.Do(impatient, n.as(alice), page.Next); err != nil {
+			return nil, err
+		}
 		raw = append(raw, page.Entries...)
 	}
-	check(t, hosting.VerifyJournal(wire.Audit, alice.key, n.identity().Capsule, raw, page))
+	check(n.world.t, hosting.VerifyJournal(wire.Audit, alice.key, n.identity().Capsule, raw, page))
 	for _, entry := range raw {
-		entries = append(entries, must(wire.Decode[wire.AuditEntry](entry))(t))
+		entries = append(entries, must(wire.Decode[wire.AuditEntry](entry))(n.world.t))
 	}
-	return entries
+	return entries, nil
 }
 
 // transfer runs a whole transfer with an honest courier.

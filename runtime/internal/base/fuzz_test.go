@@ -52,13 +52,11 @@ func FuzzSealedState(f *testing.F) {
 		n.disk[id] = slices.Concat(blob[:at], insert, blob[at+min(cut, uint(len(blob))-at):])
 
 		counts, err := n.notes()
+		var log []wire.AuditEntry
 		if err == nil {
-			var page wire.JournalPage
-			for err == nil && page.Head == nil {
-				page, err = wire.OpAudit.Do(impatient, n.as(alice), page.Next)
-			}
+			log, err = n.readAudit()
 		}
-		if err == nil && (counts["bulk"] != 10 || len(n.audit()) != 11) || err != nil && wire.CodeOf(err) != wire.Untrusted {
+		if err == nil && (counts["bulk"] != 10 || len(log) != 11) || err != nil && wire.CodeOf(err) != wire.Untrusted {
 			t.Fatalf("got %v, %v", counts, err)
 		}
 	})

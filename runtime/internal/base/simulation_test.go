@@ -502,7 +502,13 @@ func (s *simulation) checkEnd() {
 func (s *simulation) checkCalls(l *lineage, n *node) {
 	counts := must(n.notes())(s.t)
 	logged := map[string]int{}
-	for _, entry := range n.audit() {
+	log, err := n.readAudit()
+	// A hub that threw the archive away has lost the log, and that shows.
+	lostLog := s.destroyed && wire.CodeOf(err) == wire.Untrusted
+	if err != nil && !lostLog {
+		s.failf("the audit log cannot be read: %v", err)
+	}
+	for _, entry := range log {
 		logged[entry.ID]++
 	}
 	for _, a := range slices.Concat(l.inherited, l.calls) {
@@ -515,7 +521,7 @@ func (s *simulation) checkCalls(l *lineage, n *node) {
 		}
 	}
 	for _, a := range l.calls {
-		if a.answer != "" && logged[a.ID] != 1 {
+		if a.answer != "" && logged[a.ID] != 1 && !lostLog {
 			s.failf("call %s is in the audit log %d times", a.ID, logged[a.ID])
 		}
 		if a.answer != "" {
