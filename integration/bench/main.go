@@ -22,11 +22,11 @@ var sections = []struct {
 	name    string
 	measure func(*rig, *report)
 }{
+	{"paper", measurePaper},
+	{"scale", measureScale},
 	{"calls", measureCalls},
 	{"starts", measureStarts},
 	{"footprint", measureFootprint},
-	{"paper", measurePaper},
-	{"scale", measureScale},
 	{"images", measureImages},
 	{"lines", countLines},
 }

@@ -57,11 +57,15 @@ func (r *run) firstEcho(ctx context.Context, args []string) (measured result, er
 	if err != nil {
 		return measured, err
 	}
+	ready, err := device.Listen(readyPort)
+	if err != nil {
+		return measured, err
+	}
 	start := time.Now()
 	if measured.PID, err = r.qemu(args...); err != nil {
 		return measured, err
 	}
-	conn, err := dial(ctx, echoPort, device.Dial)
+	conn, err := dialWhenReady(ctx, ready, echoPort, device.Dial)
 	if err == nil {
 		err = echoOnce(conn)
 	}
@@ -104,17 +108,13 @@ func (r *run) attested(ctx context.Context, path string) (measured result, err e
 			_ = tpm.Serve(conn)
 		}
 	}()
-	defer context.AfterFunc(ctx, func() { hubPort.Close() })()
 	measurement, start := image.Measure(file), time.Now()
 	measured.PID, err = r.qemu("-machine", "microvm,acpi=off,pit=off,pic=off,rtc=on,memory-backend=ram", "-m", "32M",
 		"-object", "memory-backend-memfd,id=ram,share=on,size=32M", "-serial", "null", "-kernel", path, "-device", "vhost-user-vsock-device,chardev=vsock")
-	if err == nil {
-		_, err = hubPort.Accept()
-	}
 	if err != nil {
 		return measured, err
 	}
-	conn, err := dial(ctx, wire.PortHost, device.Dial)
+	conn, err := dialWhenReady(ctx, hubPort, wire.PortHost, device.Dial)
 	if err != nil {
 		return measured, err
 	}
@@ -149,10 +149,14 @@ func (r *run) throughLibvirt(path string) (func(context.Context, *run) (result, 
 			return result{}, err
 		}
 		each.later(func() { guest.Close() })
-		if err := guest.Resume(ctx); err != nil {
+		ready, err := guest.Listen(readyPort)
+		if err == nil {
+			err = guest.Resume(ctx)
+		}
+		if err != nil {
 			return result{}, err
 		}
-		conn, err := dial(ctx, echoPort, guest.Dial)
+		conn, err := dialWhenReady(ctx, ready, echoPort, guest.Dial)
 		if err == nil {
 			err = echoOnce(conn)
 		}

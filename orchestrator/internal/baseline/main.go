@@ -51,8 +51,9 @@ func (r *run) end() {
 }
 
 const (
-	echoPort = 7
-	patience = 30 * time.Second
+	echoPort  = 7
+	readyPort = 8
+	patience  = 30 * time.Second
 )
 
 func main() {
@@ -97,17 +98,13 @@ func main() {
 	}
 }
 
-// dial tries until the guest listens.
-func dial[C net.Conn](ctx context.Context, port uint32, once func(context.Context, uint32) (C, error)) (C, error) {
-	const attempt = 100 * time.Millisecond
-	for {
-		brief, cancel := context.WithTimeout(ctx, attempt)
-		conn, err := once(brief, port)
-		if cancel(); err == nil || ctx.Err() != nil {
-			return conn, err
-		}
-		time.Sleep(time.Millisecond)
+// dialWhenReady waits for the guest to dial ready, which it does once it listens.
+func dialWhenReady[C net.Conn](ctx context.Context, ready net.Listener, port uint32, dial func(context.Context, uint32) (C, error)) (conn C, err error) {
+	defer context.AfterFunc(ctx, func() { ready.Close() })()
+	if _, err := ready.Accept(); err != nil {
+		return conn, err
 	}
+	return dial(ctx, port)
 }
 
 func echoOnce(conn net.Conn) error {

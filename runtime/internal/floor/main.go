@@ -7,7 +7,11 @@ import (
 	"capsule.example/capsule/runtime/internal/platform"
 )
 
-const port = 7
+const (
+	port = 7
+	// readyPort is dialled once the guest listens.
+	readyPort = 8
+)
 
 func main() {
 	transport, err := platform.Open()
@@ -15,6 +19,9 @@ func main() {
 		platform.Halt("no transport to the host")
 	}
 	listener, err := transport.Listen(port)
+	if err == nil {
+		_, err = transport.Dial(readyPort)
+	}
 	for err == nil {
 		var conn io.ReadWriteCloser
 		if conn, err = listener.Accept(); err == nil {
