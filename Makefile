@@ -6,7 +6,7 @@ LINT = $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 TAGS = dist,lab,inlab
 
 HOST_PACKAGES = qemu-system-x86 libvirt-daemon libvirt-daemon-driver-qemu swtpm
-TEST_PACKAGES = $(HOST_PACKAGES) curl docker-registry etcd-server fish git iproute2 python3-aiosmtpd util-linux zsh
+TEST_PACKAGES = $(HOST_PACKAGES) curl docker-registry etcd-server fish git iproute2 openssl python3-aiosmtpd util-linux zsh
 
 # Tests boot guests, so two packages at a time keep a small machine busy.
 TEST = $(GO) test -p 2 -timeout 40m
