@@ -36,7 +36,7 @@ func echoesOf(secrets []string) echoes {
 		for offset := range 3 {
 			digits := base64.StdEncoding.EncodeToString(append(make([]byte, offset), secret...))
 			first, end := (8*offset+bitsPerDigit-1)/bitsPerDigit, 8*(offset+len(secret))/bitsPerDigit
-			forms = append(forms, fold(digits[first:end]))
+			forms = append(forms, fold(digits[min(first, end):end]))
 		}
 	}
 	slices.Sort(forms)
