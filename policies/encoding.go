@@ -3,15 +3,18 @@ package policies
 import (
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/fxamacker/cbor/v2"
 )
 
 var errMalformed = errors.New("malformed encoding")
 
+var encodingMode = sync.OnceValues(cbor.CoreDetEncOptions().EncMode)
+
 // encodeVersioned returns a version byte and the deterministic CBOR of record.
 func encodeVersioned[T any](version byte, record T) ([]byte, error) {
-	mode, err := cbor.CoreDetEncOptions().EncMode()
+	mode, err := encodingMode()
 	if err != nil {
 		return nil, err
 	}

@@ -17,7 +17,7 @@ type lineGroup struct {
 }
 
 var lineGroups = []lineGroup{
-	{"Kernel and drivers", []string{module + "/runtime/internal/kernel", module + "/runtime/internal/vsock", module + "/runtime/internal/platform", module + "/runtime/internal/xen"}},
+	{"Kernel and drivers", []string{module + "/runtime/internal/kernel", module + "/runtime/internal/vsock", module + "/runtime/internal/platform"}},
 	{"Policy language", []string{module + "/policies"}},
 	{"Data layer", []string{module + "/images"}},
 	{"Base layer, vTPM client, wire formats and the API for layers", []string{module}},

@@ -78,7 +78,7 @@ func (d *Device) handle(m *message) (reply []byte, err error) {
 		return native.AppendUint64(nil, offeredFeatures), nil
 	case getProtocolFeatures:
 		return native.AppendUint64(nil, offeredProtocol), nil
-	case setOwner, setFeatures, setProtocolFeatures, setVringErr:
+	case setOwner, resetOwner, setFeatures, setProtocolFeatures, setVringErr:
 		return nil, nil // nothing that is offered changes how the device behaves
 	case getConfig:
 		return readConfig(m.payload)

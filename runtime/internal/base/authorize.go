@@ -7,6 +7,7 @@ import (
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/hosting"
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/internal/store"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -77,23 +78,24 @@ func denial(what string, v verdict) error {
 	return wire.Errorf(wire.Denied, "%s is denied: %s", what, cmp.Or(v.Reason, "no rule allows it"))
 }
 
-// spend charges the ledger, and returns the row to commit.
-func (c *capsule) spend(charges []policies.Charge, now moment) []wire.Row {
-	if len(charges) == 0 {
-		return nil
-	}
-	c.ledger.Spend(charges, now.Time)
-	return []wire.Row{ledgerRow(c.ledger)}
+// record stages rows together with their entry in the audit log.
+func (c *capsule) record(now moment, entry wire.AuditEntry, rows []wire.Row) store.Ticket {
+	return c.spend(nil, now, entry, rows)
 }
 
-// record stages rows together with their entry in the audit log.
-func (c *capsule) record(now moment, entry wire.AuditEntry, rows []wire.Row, history ...[]byte) store.Ticket {
+// spend is record that also charges the ledger.
+func (c *capsule) spend(charges []policies.Charge, now moment, entry wire.AuditEntry, rows []wire.Row, history ...[]byte) store.Ticket {
 	change := store.Change{Rows: rows, Floor: now.floor()}
+	if len(charges) > 0 {
+		c.ledger.Spend(charges, now.Time)
+		spent := c.ledger.Clone()
+		change.Deferred = store.Deferred{Table: tableCapsule, Row: func() wire.Row { return ledgerRow(spent) }}
+	}
 	change.Entries[wire.History] = history
 	// An aggregate has no owner to read a log.
 	if !c.identity.Aggregate {
 		entry.Time, entry.Outcome = now.UnixMilli(), cmp.Or(entry.Outcome, wire.OutcomeDone)
-		change.Entries[wire.Audit] = [][]byte{wire.Encode(entry)}
+		change.Entries[wire.Audit] = [][]byte{direct.AuditEntry(&entry)}
 	}
 	return c.store.Stage(change)
 }
@@ -106,7 +108,7 @@ func (c *capsule) require(fact policies.Fact, who caller, now moment) (verdict, 
 	case err != nil:
 		return verdict{}, err
 	case len(v.Charges) > 0:
-		c.record(now, wire.AuditEntry{Who: who.key, What: "spend"}, c.spend(v.Charges, now))
+		c.spend(v.Charges, now, wire.AuditEntry{Who: who.key, What: "spend"}, nil)
 	case v.fixesTime:
 		c.store.Stage(store.Change{Floor: now.floor()})
 	}

@@ -109,7 +109,7 @@ func (g *Guest) checkBegin(c *capsule, o *outgoing, now moment) error {
 	forks, upgrades := o.Purpose == wire.Share, o.Purpose == wire.Upgrade
 	switch {
 	case len(c.self.Chain.Links) >= wire.MaxLinks:
-		return wire.Errorf(wire.Limit, "the capsule has been handed on %d times, which is the limit", wire.MaxLinks).
+		return wire.Errorf(wire.Limit, "the capsule has been handed on %d times, which is the limit", wire.MaxLinks-1).
 			WithHint("the owner can export it and apply from the export")
 	case (forks || o.Purpose == wire.Merge) && (o.Name == "" || len(o.Name) > maxName):
 		return wire.Errorf(wire.Invalid, "a %s needs a name of 1 to %d characters", o.Purpose, maxName)

@@ -8,6 +8,7 @@ import (
 	"net"
 	"strings"
 
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/internal/program"
 	"capsule.example/capsule/runtime/internal/store"
 	"capsule.example/capsule/runtime/wire"
@@ -104,7 +105,7 @@ func (g *Guest) call(ctx context.Context, who caller, call wire.Call) Reply {
 	if len(call.ID) > wire.MaxCallID {
 		return refuse(wire.Errorf(wire.Limit, "a call's id takes at most %d bytes", wire.MaxCallID))
 	}
-	for mode := access(method.Kind != wire.KindQuery); ; mode = exclusive {
+	for mode := access(method.Kind != wire.KindQuery || g.spends[method.Name].Load()); ; mode = exclusive {
 		c, now, unlock, err := g.enter(ctx, mode)
 		if err != nil {
 			return refuse(err)
@@ -134,6 +135,7 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 		return refuse(err)
 	}
 	v, err := c.judge(in, bound)
+	g.spends[in.Method].Store(len(v.Charges) > 0)
 	switch {
 	case err != nil:
 		return refuse(err)
@@ -179,11 +181,10 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	if err := g.checkRoom(c.store, rows); err != nil {
 		return c.whenDurable(nil, err)
 	}
-	rows = append(rows, c.spend(v.Charges, in.now)...)
 	if in.ID != "" {
 		rows = append(rows, c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Answer: answer})...)
 	}
-	c.record(in.now, in.auditEntry(wire.OutcomeDone), rows, in.history...)
+	c.spend(v.Charges, in.now, in.auditEntry(wire.OutcomeDone), rows, in.history...)
 	return c.whenDurable(answer, nil)
 }
 
@@ -249,7 +250,7 @@ func run(bound *program.Bound, env *program.Env) ([]byte, *wire.Error) {
 
 // digest tells a repeat from another call under the same id.
 func (in *invocation) digest() wire.Digest {
-	return sha256.Sum256(wire.Encode(wire.Call{Method: in.Method, Args: in.Args}))
+	return sha256.Sum256(direct.Call(in.Method, in.Args))
 }
 
 func (in *invocation) recordKey() string { return string(in.who.key[:]) + in.ID }

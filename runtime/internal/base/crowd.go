@@ -197,7 +197,7 @@ func (g *Guest) concludeJoin(c *capsule, d wire.Decision, concluded wire.Row) er
 			return err
 		}
 		c.rules = next
-		g.expiring.Store(c.expires != 0)
+		g.setExpiring(c.expires != 0)
 		// They were begun on terms that the new members have not agreed to.
 		c.dropTransfers()
 		rows = append(rows, row(tableCapsule, rowAggregate, merged), concluded)

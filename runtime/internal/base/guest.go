@@ -47,9 +47,13 @@ type Guest struct {
 	vault  store.Vault
 	clock  clock
 	// expiring is set while the capsule has an expiry.
-	expiring atomic.Bool
+	expiring      atomic.Bool
+	expiryChanged chan struct{}
 	// served is wire.GuestState.Served.
 	served atomic.Uint64
+	// spends says of each method whether its last call spent from a budget. The
+	// next is then judged only once, under the exclusive lock.
+	spends map[string]*atomic.Bool
 
 	// mu is held shared by calls that change nothing, and is never held while a
 	// call waits for a commit or an outside service.
@@ -71,11 +75,17 @@ func New(config Config) (*Guest, error) {
 	if err != nil {
 		return nil, err
 	}
+	spends := map[string]*atomic.Bool{}
+	for _, method := range config.Program.Manifest.Methods {
+		spends[method.Name] = new(atomic.Bool)
+	}
 	return &Guest{
-		config:  config,
-		vault:   store.Vault{TPM: config.TPM, Hub: config.Hub, Key: key},
-		clock:   clock{hypervisor: config.Clock, dial: config.Dial},
-		flights: map[string]chan struct{}{},
+		config:        config,
+		spends:        spends,
+		expiryChanged: make(chan struct{}, 1),
+		vault:         store.Vault{TPM: config.TPM, Hub: config.Hub, Key: key},
+		clock:         clock{hypervisor: config.Clock, dial: config.Dial},
+		flights:       map[string]chan struct{}{},
 	}, nil
 }
 
@@ -124,7 +134,7 @@ func (g *Guest) replace(c *capsule) {
 		g.capsule.dropTransfers()
 	}
 	g.capsule, g.incoming = c, nil
-	g.expiring.Store(c != nil && c.expires != 0)
+	g.setExpiring(c != nil && c.expires != 0)
 }
 
 // enter is lock for operations on a serving capsule. It waits out the pause of
@@ -168,5 +178,17 @@ func (g *Guest) Tend() error {
 	return err
 }
 
-// Expiring reports whether Tend may have a capsule to erase.
-func (g *Guest) Expiring() bool { return g.expiring.Load() }
+func (g *Guest) setExpiring(expiring bool) {
+	g.expiring.Store(expiring)
+	select {
+	case g.expiryChanged <- struct{}{}:
+	default:
+	}
+}
+
+// AwaitExpiring returns once Tend may have a capsule to erase.
+func (g *Guest) AwaitExpiring() {
+	for !g.expiring.Load() {
+		<-g.expiryChanged
+	}
+}

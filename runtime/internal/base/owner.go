@@ -70,7 +70,7 @@ func (s *Session) update(ctx context.Context, settings wire.Settings) (receipt, 
 			return nil, err
 		}
 		c.rules = next
-		g.expiring.Store(c.expires != 0)
+		g.setExpiring(c.expires != 0)
 		return rows, nil
 	})
 }

@@ -30,13 +30,13 @@ type flight struct {
 // dropped commits could have the outside effect again and again.
 func (g *Guest) reserve(c *capsule, in *invocation, v verdict, bound *program.Bound, env *program.Env) Reply {
 	f := &flight{invocation: in, key: in.recordKey(), charges: v.Charges, done: make(chan struct{})}
-	rows := c.spend(v.Charges, in.now)
+	var rows []wire.Row
 	if in.ID != "" {
-		rows = append(rows, c.calls.add(f.key, callRecord{Args: in.digest(), Pending: true})...)
+		rows = c.calls.add(f.key, callRecord{Args: in.digest(), Pending: true})
 	} else {
 		f.key = wire.NewID().String()
 	}
-	ticket := c.record(in.now, in.auditEntry(wire.OutcomeReserved), rows)
+	ticket := c.spend(v.Charges, in.now, in.auditEntry(wire.OutcomeReserved), rows)
 	f.entry = c.store.Length(wire.Audit)
 	g.flights[f.key] = f.done
 	egress := c.declaration.Egress

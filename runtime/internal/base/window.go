@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/internal/store"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -30,6 +31,23 @@ type callRecord struct {
 	Pending bool        `cbor:"3,keyasint,omitempty"`
 	Answer  []byte      `cbor:"4,keyasint,omitempty"`
 	Error   *wire.Error `cbor:"5,keyasint,omitempty"`
+}
+
+// encode is wire.Encode, made quick for a call that succeeds.
+func (r callRecord) encode() []byte {
+	if r.Error != nil {
+		return wire.Encode(r)
+	}
+	e := direct.NewStruct()
+	e.Field(1).Uint(r.Order)
+	e.Field(2).Bytes(r.Args[:])
+	if r.Pending {
+		e.Field(3).True()
+	}
+	if len(r.Answer) > 0 {
+		e.Field(4).Bytes(r.Answer)
+	}
+	return slices.Clone(e.Out) // the spare room would be kept for long
 }
 
 // callWindow orders tableCalls. Its methods return the rows to stage.
@@ -123,10 +141,10 @@ func (w *callWindow) put(key string, record callRecord) (rows []wire.Row) {
 		w.large, w.largeBytes = w.large[1:], w.largeBytes-oldest.size
 		if dropped, found := w.get(oldest.key); found {
 			dropped.Answer = nil
-			rows = append(rows, row(tableCalls, oldest.key, wire.Encode(dropped)))
+			rows = append(rows, row(tableCalls, oldest.key, dropped.encode()))
 		}
 	}
-	return append(rows, row(tableCalls, key, wire.Encode(record)))
+	return append(rows, row(tableCalls, key, record.encode()))
 }
 
 func (w *callWindow) evict(victim string) wire.Row {

@@ -55,7 +55,7 @@ func readKVMClock(address uint64) uint64 {
 }
 
 func (p *pvclock) timeAt(tsc uint64) uint64 {
-	ticks := tsc - p.tscTimestamp
+	ticks := uint64(max(int64(tsc-p.tscTimestamp), 0)) // the counter may lag the stamp
 	if shift := p.tscShift; shift >= 0 {
 		ticks <<= uint8(shift)
 	} else {

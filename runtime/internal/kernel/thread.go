@@ -11,7 +11,7 @@ const (
 
 	// minSleep is the shortest nanosleep. Only the runtime's monitor thread
 	// sleeps that way, and it would otherwise wake every 20 µs.
-	minSleep = millisecond
+	minSleep = 10 * millisecond
 )
 
 type threadState uint8

@@ -48,6 +48,9 @@ func TestPVClock(t *testing.T) {
 		if got := p.timeAt(p.tscTimestamp + 3600*ticksPerSecond); got != hour+77 {
 			t.Errorf("at %d Hz an hour is %d ns", ticksPerSecond, got-77)
 		}
+		if got := p.timeAt(p.tscTimestamp - 1); got != 77 {
+			t.Errorf("a counter behind the stamp gives %d ns", got)
+		}
 	}
 }
 

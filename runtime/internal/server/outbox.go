@@ -4,11 +4,11 @@ import (
 	"bufio"
 	"encoding/binary"
 	"net"
-	"slices"
 	"sync"
 	"time"
 
 	"capsule.example/capsule/runtime/internal/base"
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -116,19 +116,7 @@ func (s *session) answer(seq uint64, json []byte, err error) {
 	if s.isStranger() {
 		s.party.Store(s.all.partyOf(s.key, true))
 	}
-	s.write(answerHead(seq, len(json)), json)
-}
-
-// answerHead is the frame of an answer up to its JSON, which comes last. Encoding
-// the whole would copy the JSON five times.
-func answerHead(seq uint64, size int) []byte {
-	const byteString = 2 << 5 // CBOR's major type, where that of an integer is 0
-	empty := wire.Encode(wire.Response{Seq: seq, Body: wire.Encode(wire.Answer{JSON: []byte{}})})
-	length := wire.Encode(size)
-	length[0] |= byteString
-	head := slices.Concat(make([]byte, frameHeaderSize), empty[:len(empty)-1], length)
-	binary.BigEndian.PutUint32(head, uint32(len(head)-frameHeaderSize+size))
-	return head
+	s.write(direct.AnswerHead(seq, len(json)), json)
 }
 
 func (s *session) send(response wire.Response) {

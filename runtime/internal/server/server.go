@@ -43,16 +43,17 @@ func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) er
 	failed := make(chan error, 2)
 	go func() { failed <- serveHost(host, guest.Host()) }()
 	go func() { failed <- newSessions(guest, p.Manifest).serve(callers) }()
-	for ticks := time.Tick(tendInterval); ; {
-		select {
-		case err := <-failed:
-			return err
-		case <-ticks:
-			if guest.Expiring() {
-				// A failure is met again by the next request, which reports it.
-				_ = guest.Tend()
-			}
-		}
+	go tend(guest)
+	return <-failed
+}
+
+// tend keeps no timer for a capsule that does not expire, so an idle guest sleeps.
+func tend(guest *base.Guest) {
+	for {
+		time.Sleep(tendInterval)
+		guest.AwaitExpiring()
+		// A failure is met again by the next request, which reports it.
+		_ = guest.Tend()
 	}
 }
 

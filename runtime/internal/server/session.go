@@ -12,10 +12,15 @@ import (
 
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/internal/base"
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/wire"
 )
 
-const bufferSize = 8 << 10
+const (
+	bufferSize = 8 << 10
+	// batchTime is how long an answer may wait for further calls to begin.
+	batchTime = 2 * time.Millisecond
+)
 
 var errBusy = wire.Errorf(wire.Unavailable, "the capsule is busy").WithHint("try again")
 
@@ -34,8 +39,10 @@ type session struct {
 	// heard is the time of the latest request, in Unix nanoseconds.
 	heard atomic.Int64
 
-	base   *base.Session
-	reader *bufio.Reader
+	base       *base.Session
+	raw        rawConn
+	reader     *bufio.Reader
+	batchBegan time.Time
 	// lane is what the request being started holds, or noLane.
 	lane turn
 	outbox
@@ -80,13 +87,27 @@ func (s *session) run() {
 	}
 }
 
-// rationedConn ends after a number of bytes, until it is let go.
-type rationedConn struct {
+// rawConn is what lies under a session's TLS.
+type rawConn struct {
 	net.Conn
+	// from ends after a number of bytes, until the handshake is done.
 	from io.Reader
+	// idle, if set, runs before a read that may have to wait.
+	idle func()
 }
 
-func (c *rationedConn) Read(p []byte) (int, error) { return c.from.Read(p) }
+func (c *rawConn) Read(p []byte) (int, error) {
+	if c.idle != nil && !readable(c.Conn) {
+		c.idle()
+	}
+	return c.from.Read(p)
+}
+
+// readable is false for a stream that cannot tell.
+func readable(conn net.Conn) bool {
+	stream, tells := conn.(interface{ Readable() bool })
+	return tells && stream.Readable()
+}
 
 func (s *session) handshake() (*tls.Conn, error) {
 	face, err := s.all.guest.Face()
@@ -98,12 +119,12 @@ func (s *session) handshake() (*tls.Conn, error) {
 		return nil, err
 	}
 	_ = s.plain.SetDeadline(time.Now().Add(ioTimeout))
-	rationed := &rationedConn{s.plain, io.LimitReader(s.plain, maxHandshake)}
-	conn := tls.Server(rationed, config)
+	s.raw = rawConn{Conn: s.plain, from: io.LimitReader(s.plain, maxHandshake)}
+	conn := tls.Server(&s.raw, config)
 	if err := conn.Handshake(); err != nil {
 		return nil, err
 	}
-	rationed.from = s.plain
+	s.raw.from = s.plain
 	if s.key, err = hosting.PeerKey(conn.ConnectionState()); err != nil {
 		return nil, err
 	}
@@ -114,14 +135,29 @@ func (s *session) handshake() (*tls.Conn, error) {
 	return conn, err
 }
 
+// awaitRequest sends answers only once no request is at hand, so that those of
+// a pipeline share a write.
+func (s *session) awaitRequest() error {
+	if s.reader.Buffered() > 0 {
+		return nil
+	}
+	_ = s.plain.SetReadDeadline(time.Now().Add(idleTimeout))
+	s.raw.idle = s.flush
+	_, err := s.reader.Peek(1)
+	s.raw.idle = nil
+	return err
+}
+
 func (s *session) serveOne() error {
 	s.awaitRoom()
-	if s.reader.Buffered() == 0 {
+	if err := s.awaitRequest(); err != nil {
+		return err
+	}
+	now := time.Now()
+	s.heard.Store(now.UnixNano())
+	if now.Sub(s.batchBegan) > batchTime {
 		s.flush()
-		_ = s.plain.SetReadDeadline(time.Now().Add(idleTimeout))
-		if _, err := s.reader.Peek(1); err != nil {
-			return err
-		}
+		s.batchBegan = now
 	}
 	s.expect(frameHeaderSize)
 	size, err := wire.ReadFrameSize(s.reader, wire.MaxRequest)
@@ -138,7 +174,6 @@ func (s *session) serveOne() error {
 			return errBusy
 		}
 	}
-	s.heard.Store(time.Now().UnixNano())
 	s.expect(size)
 	frame := make([]byte, size)
 	if _, err := io.ReadFull(s.reader, frame); err != nil {
@@ -157,6 +192,12 @@ func (s *session) expect(size int) {
 
 func (s *session) serveFrame(frame []byte) error {
 	size, parsed := len(frame), func() {}
+	if size <= largeMessage {
+		if seq, call, usual := direct.Request(frame); usual {
+			s.call(seq, call, size)
+			return nil
+		}
+	}
 	if size > tinyRequest || s.isStranger() {
 		if !s.take(parsing) {
 			return errBusy
@@ -177,18 +218,14 @@ func (s *session) serveFrame(frame []byte) error {
 		return nil
 	}
 	call, err := wire.Decode[wire.Call](request.Body)
-	method := s.all.methods[call.Method]
-	if method == nil {
-		method = &methodState{starting: s.all.turns[starting]}
-	}
-	if err == nil && len(call.Args) > method.params+spareArgs {
+	if err == nil && len(call.Args) > s.all.method(call.Method).params+spareArgs {
 		err = wire.Errorf(wire.Invalid, "%.40q does not take %d arguments", call.Method, len(call.Args))
 	}
 	parsed()
 	if err != nil {
 		s.answer(seq, nil, err)
 	} else {
-		s.call(seq, method, call, size)
+		s.call(seq, call, size)
 	}
 	return nil
 }
@@ -207,7 +244,8 @@ func (s *session) leaveLane() {
 	}
 }
 
-func (s *session) call(seq uint64, method *methodState, call wire.Call, size int) {
+func (s *session) call(seq uint64, call wire.Call, size int) {
+	method := s.all.method(call.Method)
 	if method.kind == wire.KindProxy {
 		s.proxyCall(seq, method, call, size)
 		return

@@ -86,6 +86,14 @@ func newSessions(guest *base.Guest, manifest wire.Manifest) *sessions {
 	return all
 }
 
+// method gives all unknown methods one turn.
+func (all *sessions) method(name string) *methodState {
+	if method := all.methods[name]; method != nil {
+		return method
+	}
+	return &methodState{starting: all.turns[starting]}
+}
+
 // serve leaves newcomers in the listener's backlog until there is room.
 func (all *sessions) serve(listener net.Listener) error {
 	for {

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"bytes"
 	"net"
 	"slices"
 	"testing"
@@ -113,16 +112,5 @@ func TestASessionIsOwedOnlySoMuch(t *testing.T) {
 			s.account(-1, -size)
 			<-read
 		})
-	}
-}
-
-func TestAnswerHeadIsTheEncodersOwn(t *testing.T) {
-	for _, size := range []int{0, 23, 24, 255, 256, 65535, 65536} {
-		json, seq := make([]byte, size), uint64(size)*1e6+1
-		var want bytes.Buffer
-		_ = wire.WriteFrame(&want, wire.Response{Seq: seq, Body: wire.Encode(wire.Answer{JSON: json})})
-		if !bytes.Equal(append(answerHead(seq, size), json...), want.Bytes()) {
-			t.Errorf("the frame of %d bytes differs", size)
-		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/cipher"
 
+	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -17,6 +18,30 @@ type record struct {
 	History [][]byte   `cbor:"3,keyasint,omitempty"`
 	// Archives is in the first frame of a log.
 	Archives *[journalCount]archive `cbor:"4,keyasint,omitempty"`
+}
+
+// encode is wire.Encode, made quick for the frame of a usual commit.
+func (r record) encode() []byte {
+	if r.Archives != nil || len(r.History) > 0 {
+		return wire.Encode(r)
+	}
+	e := direct.NewStruct()
+	if len(r.Rows) > 0 {
+		e.Field(1).List(len(r.Rows))
+	}
+	for _, row := range r.Rows {
+		e.List(3)
+		e.Text(row.Table)
+		e.Bytes(row.Key)
+		e.Bytes(row.Value)
+	}
+	if len(r.Audit) > 0 {
+		e.Field(2).List(len(r.Audit))
+	}
+	for _, entry := range r.Audit {
+		e.Bytes(entry)
+	}
+	return e.Out
 }
 
 // commit is all that was staged when a commit began.
@@ -64,6 +89,7 @@ func (s *Store) Sync() error {
 }
 
 func (s *Store) begin() *commit {
+	s.settle(s.deferred.Table)
 	c := &commit{ticket: s.staged, head: s.head, cipher: s.logCipher, rows: s.pending}
 	s.committing, s.pending = true, nil
 	c.head.Counter++
@@ -113,7 +139,7 @@ func (v Vault) write(c *commit) error {
 		if len(next.Rows) == 0 || len(history) > 0 && len(history[0]) < frameTarget {
 			next.History = take(&history, entrySize)
 		}
-		sealed, err := log.add(wire.Encode(next))
+		sealed, err := log.add(next.encode())
 		if err != nil {
 			return err
 		}

@@ -17,6 +17,15 @@ type Change struct {
 	Entries [journalCount][][]byte
 	// Floor is the time of the change in Unix milliseconds, if it is trusted.
 	Floor int64
+	// Deferred comes after Rows.
+	Deferred Deferred
+}
+
+// Deferred is a row that call after call rewrites, and that is made only when it
+// is read or committed. It must be the same row in every change.
+type Deferred struct {
+	Table string
+	Row   func() wire.Row
 }
 
 // Ticket stands for a staged change and all before it.
@@ -41,6 +50,7 @@ type Store struct {
 	// logCipher is nil when the next commit must start a log.
 	logCipher         cipher.AEAD
 	pending           []wire.Row
+	deferred          Deferred
 	staged, committed Ticket
 	committing        bool
 	failure           error
@@ -70,6 +80,7 @@ func (v Vault) Fresh(rekey bool) (*Store, error) {
 func (s *Store) Get(table, key string) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.settle(table)
 	return s.tables[table][key]
 }
 
@@ -77,6 +88,7 @@ func (s *Store) Get(table, key string) []byte {
 func (s *Store) Keys(table string) []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.settle(table)
 	return slices.Sorted(maps.Keys(s.tables[table]))
 }
 
@@ -88,6 +100,7 @@ func (s *Store) Rows(include func(table string) bool) []wire.Row {
 }
 
 func (s *Store) rows(include func(table string) bool) (rows []wire.Row) {
+	s.settle(s.deferred.Table)
 	for _, name := range slices.Sorted(maps.Keys(s.tables)) {
 		if !include(name) {
 			continue
@@ -134,12 +147,25 @@ func (s *Store) put(row wire.Row) {
 	}
 }
 
+// settle makes the deferred row, if it is of table.
+func (s *Store) settle(table string) {
+	if s.deferred.Row != nil && s.deferred.Table == table {
+		row := s.deferred.Row()
+		s.put(row)
+		s.pending, s.deferred = append(s.pending, row), Deferred{}
+	}
+}
+
 // Stage applies change in memory.
 func (s *Store) Stage(change Change) Ticket {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, row := range change.Rows {
+		s.settle(row.Table)
 		s.put(row)
+	}
+	if change.Deferred.Row != nil {
+		s.deferred = change.Deferred
 	}
 	for i, entries := range change.Entries {
 		s.journals[i].tail = append(s.journals[i].tail, entries...)

@@ -58,15 +58,15 @@ func (d *Device) dial(port uint32) (*conn, error) {
 	}
 	c := d.newConn(d.unusedPorts(port), opRequest, &d.dialled)
 	c.sendControl()
-	c.writer.deadline = time.Now().Add(dialTimeout)
+	c.writer.setDeadline(time.Now().Add(dialTimeout))
 	for !c.established && c.err == nil {
-		if c.writer.expired() {
+		if c.writer.expired {
 			c.reset(os.ErrDeadlineExceeded)
 		} else {
 			c.writer.wait(d)
 		}
 	}
-	c.writer.deadline = time.Time{}
+	c.writer.setDeadline(time.Time{})
 	if !c.established {
 		c.close()
 		return nil, c.err
@@ -91,7 +91,7 @@ func (c *conn) Read(p []byte) (int, error) {
 		switch {
 		case c.closed:
 			return 0, c.opError("read", net.ErrClosed)
-		case c.reader.expired():
+		case c.reader.expired:
 			return 0, c.opError("read", os.ErrDeadlineExceeded)
 		case c.received.size > 0 || len(p) == 0:
 			n := c.received.read(p, &d.chunks)
@@ -106,6 +106,17 @@ func (c *conn) Read(p []byte) (int, error) {
 	}
 }
 
+// Readable reports whether there is data to read, without waiting for an interrupt.
+func (c *conn) Readable() bool {
+	d := c.device
+	d.mu.Lock()
+	defer d.unlock()
+	if c.received.size == 0 {
+		d.takePackets()
+	}
+	return c.received.size > 0
+}
+
 // Write returns once all of p is with the device.
 func (c *conn) Write(p []byte) (int, error) {
 	c.writeMu.Lock()
@@ -118,7 +129,7 @@ func (c *conn) Write(p []byte) (int, error) {
 		switch {
 		case c.closed:
 			return written, c.opError("write", net.ErrClosed)
-		case c.writer.expired():
+		case c.writer.expired:
 			return written, c.opError("write", os.ErrDeadlineExceeded)
 		case c.err != nil:
 			return written, c.opError("write", c.err)
@@ -175,8 +186,7 @@ func (c *conn) setDeadline(t time.Time, waiters ...*waiter) error {
 		return c.opError("set", net.ErrClosed)
 	}
 	for _, w := range waiters {
-		w.deadline = t
-		w.changed.Broadcast()
+		w.setDeadline(t)
 	}
 	return nil
 }

@@ -82,10 +82,15 @@ func (d *Device) HandleInterrupt() error {
 	d.mu.Lock()
 	defer d.unlock()
 	// Acknowledging first lets anything that comes later interrupt again.
-	// Reading which causes are set would only cost another VM exit.
+	// Reading which causes are set (4.2.3.4.1) would only cost another VM exit.
 	d.registers.Store(regInterruptACK, interruptUsedBuffer|interruptConfigChange)
 	d.takeEvents()
 	d.resumeStalled()
+	d.takePackets()
+	return d.err
+}
+
+func (d *Device) takePackets() {
 	// This ends, as no buffer goes back to the device meanwhile.
 	for packet := d.takeBack(d.receive); packet != nil; packet = d.takeBack(d.receive) {
 		d.handlePacket(packet)
@@ -94,9 +99,9 @@ func (d *Device) HandleInterrupt() error {
 	if d.err == nil && d.receive.spare() >= queueSize/2 {
 		d.receive.refill()
 	}
-	return d.err
 }
 
+// takeEvents keeps the CID over a reset, unlike 5.10.6.7: no guest is live-migrated.
 func (d *Device) takeEvents() {
 	for event := d.takeBack(d.events); event != nil; event = d.takeBack(d.events) {
 		if len(event) == eventSize && le.Uint32(event) == eventTransportReset {

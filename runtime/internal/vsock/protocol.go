@@ -160,6 +160,8 @@ func (c *conn) close() {
 	c.closed = true
 	*c.openCount--
 	c.received.discard(&d.chunks)
+	c.reader.end()
+	c.writer.end()
 	c.shutDown(shutdownBoth)
 	if c.err != nil {
 		return

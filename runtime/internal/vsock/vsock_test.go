@@ -9,6 +9,7 @@ import (
 	"os"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -100,7 +101,22 @@ func TestWindowIsEnforced(t *testing.T) {
 	}
 }
 
-func TestWriteKeepsToCredit(t *testing.T) {
+func TestReadableNeedsNoInterrupt(t *testing.T) {
+	f, listener := start(t)
+	c := f.connect(listener, 1).(*conn)
+	if c.Readable() {
+		t.Error("a new connection is readable")
+	}
+	id, buffer := f.take(receiveQueue)
+	f.complete(receiveQueue, id, uint32(copy(buffer, packetOf(fromHost(1, opReadWrite), []byte{7}))))
+	if !c.Readable() {
+		t.Error("a packet in the ring was not seen")
+	}
+}
+
+func TestWriteKeepsToCredit(t *testing.T) { synctest.Test(t, testWriteKeepsToCredit) }
+
+func testWriteKeepsToCredit(t *testing.T) {
 	f, listener := start(t)
 	c := f.connect(listener, 1)
 	// The counters are about to wrap.
