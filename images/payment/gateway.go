@@ -2,7 +2,6 @@ package payment
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -65,11 +64,9 @@ func encodeRequest(card *card, p purchase, invoice string) ([]byte, error) {
 // createTransactionResponse leaves out all of the gateway's prose.
 type createTransactionResponse struct {
 	TransactionResponse struct {
-		ResponseCode string `json:"responseCode"`
-		TransID      string `json:"transId"`
-		Errors       []struct {
-			ErrorCode string `json:"errorCode"`
-		} `json:"errors"`
+		ResponseCode string             `json:"responseCode"`
+		TransID      string             `json:"transId"`
+		Errors       []transactionError `json:"errors"`
 	} `json:"transactionResponse"`
 	Messages struct {
 		ResultCode string `json:"resultCode"`
@@ -77,6 +74,10 @@ type createTransactionResponse struct {
 			Code string `json:"code"`
 		} `json:"message"`
 	} `json:"messages"`
+}
+
+type transactionError struct {
+	Code string `json:"errorCode"`
 }
 
 // The values of responseCode.
@@ -87,37 +88,7 @@ const (
 	held     = "4"
 )
 
-const (
-	byteOrderMark = "\uFEFF"
-	badLogin      = "the gateway does not accept this merchant and key"
-)
-
-// rejections are the message codes with which the gateway turns a request away
-// before it tries a transaction.
-var rejections = map[string]string{
-	"E00003": "the gateway cannot read the request; its schema takes card numbers of at most 16 digits",
-	"E00005": badLogin,
-	"E00006": badLogin,
-	"E00007": badLogin,
-	"E00008": "the merchant's account at the gateway is not active",
-}
-
-// reasons are the error codes of a failed transaction that a merchant can act on.
-var reasons = map[string]string{
-	"5":  "the gateway does not accept this amount",
-	"6":  "the gateway does not accept the card's number",
-	"7":  "the gateway does not accept the card's expiry",
-	"8":  "the card has expired",
-	"11": "the gateway took the charge for a duplicate",
-	"13": badLogin,
-	"17": "the merchant does not accept this kind of card",
-	"33": "the merchant's account requires a field that the capsule does not send",
-	"39": "the merchant does not accept the card's currency",
-}
-
-// unvoided are the error codes of a transaction that broke off at the processor
-// and that the gateway then failed to void.
-var unvoided = []string{"120", "121", "122"}
+const byteOrderMark = "\uFEFF"
 
 // decodeReply returns the id of an approved transaction. Its errors are in our
 // own words, since the gateway's may quote the request.
@@ -130,22 +101,22 @@ func decodeReply(reply https.Reply, invoice string) (string, error) {
 		return "", unsettled(invoice, "the gateway's reply cannot be read")
 	}
 	transaction, messages := response.TransactionResponse, response.Messages
+	errs := transaction.Errors
 	switch transaction.ResponseCode {
 	case approved:
 		return transaction.TransID, nil
 	case declined:
+		if slices.ContainsFunc(errs, func(e transactionError) bool { return slices.Contains(unvoided, e.Code) }) {
+			return "", unsettled(invoice, "the gateway declined an authorised charge, and failed to void it")
+		}
 		return "", layer.Refused("the card was declined")
 	case held:
-		return "", unsettled(invoice, "the charge is held for review")
+		return "", unsettled(invoice, "the charge is held for review, or was approved only in part")
 	case failed:
-		reason := ""
-		for _, e := range transaction.Errors {
-			if slices.Contains(unvoided, e.ErrorCode) {
-				return "", unsettled(invoice, "the gateway lost touch with the card's processor")
-			}
-			reason = cmp.Or(reason, reasons[e.ErrorCode])
+		if len(errs) == 0 || slices.ContainsFunc(errs, func(e transactionError) bool { return reasons[e.Code] == "" }) {
+			return "", unsettled(invoice, "the gateway reported an error, perhaps after it had asked the card's processor")
 		}
-		return "", layer.Refused("%s", cmp.Or(reason, "the gateway reported an error, and charged nothing"))
+		return "", layer.Refused("%s", reasons[errs[0].Code])
 	case "":
 		if messages.ResultCode == "Error" && len(messages.Message) == 1 && rejections[messages.Message[0].Code] != "" {
 			return "", layer.Refused("%s", rejections[messages.Message[0].Code])

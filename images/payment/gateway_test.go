@@ -1,6 +1,7 @@
 package payment
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -14,10 +15,8 @@ func TestUnclearRepliesStaySpent(t *testing.T) {
 	for _, body := range []string{
 		``, `{}`, `null`, `<html>`, declinedReply[:60], declinedReply + `x`,
 		`{"transactionResponse":{"responseCode":"5"}}`,
+		`{"transactionResponse":{"responseCode":"3"}}`,
 		`{"messages":{"resultCode":"Ok","message":[{"code":"I00001"}]}}`,
-		`{"messages":{"resultCode":"Error","message":[{"code":"E00001"}]}}`,
-		`{"messages":{"resultCode":"Error","message":[{"code":"E00049"}]}}`,
-		`{"messages":{"resultCode":"Error","message":[{"code":"E00027"}]}}`,
 		`{"transactionResponse":{"responseCode":"3","errors":[{"errorCode":"6"},{"errorCode":"122"}]}}`,
 	} {
 		if _, err := decodeReply(https.Reply{Status: 200, Body: []byte(body)}, "I"); wire.CodeOf(err) != wire.Unknown {
@@ -27,6 +26,33 @@ func TestUnclearRepliesStaySpent(t *testing.T) {
 	for status, want := range map[int]wire.Code{200: wire.Failed, 302: wire.Unknown, 500: wire.Unknown} {
 		if _, err := decodeReply(https.Reply{Status: status, Body: []byte(declinedReply)}, "I"); wire.CodeOf(err) != want {
 			t.Errorf("a decline with status %d gave %v, want %s", status, err, want)
+		}
+	}
+}
+
+// The codes are from Authorize.net's list of response codes.
+func TestWhichCodesRefund(t *testing.T) {
+	const (
+		transaction = `{"transactionResponse":{"responseCode":"%s","errors":[{"errorCode":"%%s"}]}}`
+		request     = `{"transactionResponse":{},"messages":{"resultCode":"Error","message":[{"code":"%s"}]}}`
+	)
+	for _, test := range []struct {
+		format, codes string
+		want          wire.Code
+	}{
+		{fmt.Sprintf(transaction, declined), "2 3 4 27 37 44 65 251 315", wire.Failed},
+		{fmt.Sprintf(transaction, declined), "127 141 145 165", wire.Unknown},
+		{fmt.Sprintf(transaction, failed), "5 6 7 8 13 17 33 39 49 78 123 128 130 261 901", wire.Failed},
+		{fmt.Sprintf(transaction, failed), "0 11 19 20 23 36 52 57 63 120 121 122 152 180 181 192 9999", wire.Unknown},
+		{fmt.Sprintf(transaction, held), "193 252 253 295", wire.Unknown},
+		{request, "E00003 E00007 E00008 E00009 E00011 E00013 E00014 E00104", wire.Failed},
+		{request, "E00001 E00027 E00049 E00053", wire.Unknown},
+	} {
+		for code := range strings.FieldsSeq(test.codes) {
+			body := fmt.Appendf(nil, test.format, code)
+			if _, err := decodeReply(https.Reply{Status: 200, Body: body}, "I"); wire.CodeOf(err) != test.want {
+				t.Errorf("%s gave %v, want %s", body, err, test.want)
+			}
 		}
 	}
 }
