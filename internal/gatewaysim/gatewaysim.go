@@ -29,7 +29,7 @@ type Outcome int
 // The outcomes. All but Decline and Fail add a charge to the ledger.
 const (
 	Approve    Outcome = iota
-	Decline            // response code 2
+	Decline            // response code 2, with the result code Ok
 	Fail               // response code 3
 	Hold               // response code 4, with the result code Ok
 	DropReply          // approves, then closes the connection
@@ -69,8 +69,8 @@ type Gateway struct {
 	echo     bool
 	requests int
 	ledger   []Charge
-	// charged tells when each charge, with its ID left out, was last made.
-	charged map[Charge]time.Time
+	// charged tells when each purchase was last made.
+	charged map[purchase]time.Time
 }
 
 // Start listens on 127.0.0.1 with a new CA.
@@ -94,7 +94,7 @@ func Start(config Config) (*Gateway, error) {
 		CA:        identity.CA,
 		served:    make(chan struct{}),
 		merchants: maps.Clone(config.Merchants),
-		charged:   map[Charge]time.Time{},
+		charged:   map[purchase]time.Time{},
 	}
 	routes := http.NewServeMux()
 	routes.HandleFunc("POST "+endpoint, g.serve)

@@ -34,6 +34,7 @@ func repeated(e element) element { e.repeats = true; return e }
 // schema is the part of the published schema that concerns a card's charge.
 var schema = sequence("", required(sequence("createTransactionRequest",
 	required(sequence("merchantAuthentication", text("name", `.{0,25}`), required(text("transactionKey", `.{0,16}`)))),
+	text("clientId", `.{0,30}`),
 	text("refId", `.{0,20}`),
 	required(sequence("transactionRequest",
 		required(text("transactionType", `.*`)),

@@ -9,8 +9,16 @@ import (
 
 const (
 	defaultDuplicateWindow = 2 * time.Minute
+	maxDuplicateWindow     = 8 * time.Hour
 	firstID                = 60_123_456_701
 )
+
+// purchase is what the gateway compares to find a duplicate. The card's code
+// and the currency are no part of it.
+type purchase struct {
+	merchant, number, expiry, amount, invoice, poNumber string
+	window                                              time.Duration
+}
 
 type response struct {
 	Transaction *transactionResponse `json:"transactionResponse,omitempty"`
@@ -95,10 +103,9 @@ func (g *Gateway) decide(r request) (response, Outcome) {
 	window := defaultDuplicateWindow
 	if text, set := r.setting("duplicateWindow"); set {
 		seconds, _ := strconv.Atoi(text)
-		window = time.Duration(seconds) * time.Second
+		window = time.Duration(min(max(seconds, 0), int(maxDuplicateWindow.Seconds()))) * time.Second
 	}
 	amount, hasAmount := new(big.Rat).SetString(charge.Amount)
-	last, seen := g.charged[charge]
 	switch {
 	case r.get("transactionType") != "authCaptureTransaction":
 		return unsuccessful("3", "69", "Only authCaptureTransaction is simulated."), Fail
@@ -106,7 +113,9 @@ func (g *Gateway) decide(r request) (response, Outcome) {
 		return unsuccessful("3", "5", "The amount is not valid."), Fail
 	case charge.Number == "":
 		return unsuccessful("3", "33", "A card is required."), Fail
-	case seen && time.Since(last) < window:
+	}
+	same := purchase{charge.Merchant, charge.Number, charge.Expiry, amount.String(), charge.Invoice, r.get("poNumber"), window}
+	if last, seen := g.charged[same]; seen && time.Since(last) < window {
 		return unsuccessful("3", "11", "Duplicate transaction."), Fail
 	}
 
@@ -116,11 +125,14 @@ func (g *Gateway) decide(r request) (response, Outcome) {
 	}
 	switch outcome {
 	case Decline:
-		return unsuccessful("2", "2", "Declined."), outcome
+		// The call succeeded, so only the response code tells of the decline.
+		reply := result("Ok", "I00001", "Successful.")
+		reply.Transaction = unsuccessful("2", "2", "Declined.").Transaction
+		return reply, outcome
 	case Fail:
 		return unsuccessful("3", "6", "The card number is not valid."), outcome
 	}
-	g.charged[charge] = time.Now()
+	g.charged[same] = time.Now()
 	charge.ID, charge.Held = strconv.FormatInt(firstID+int64(len(g.ledger)), 10), outcome == Hold
 	g.ledger = append(g.ledger, charge)
 	switch outcome {
