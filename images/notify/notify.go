@@ -76,6 +76,9 @@ func isAddress(text string) bool {
 		return true
 	}
 	local, domain, _ := strings.Cut(text, "@")
+	if labels := "." + domain + "."; strings.Contains(labels, ".-") || strings.Contains(labels, "-.") {
+		return false
+	}
 	return len(local) <= maxLocal && len(text) <= maxAddress && dotted(local, letDig+"!#$%&'*+/=?^_`{|}~") && dotted(domain, letDig)
 }
 

@@ -181,7 +181,7 @@ func TestBadData(t *testing.T) {
 	}
 	for _, to := range []string{
 		"", "private", "a@private@b", "a@private.example>\r\nRCPT TO:<b@c", "A <a@private.example>", "a..b@private.example", "é@private.example",
-		"a@private.example,b@c.example", strings.Repeat("a", 65) + "@private.example",
+		"a@private.example,b@c.example", "a@-private.example", "a@private-.example", "a@private.example-", strings.Repeat("a", 65) + "@private.example",
 	} {
 		if err := check(to, nil); wire.CodeOf(err) != wire.Invalid || strings.Contains(err.Error(), "private") {
 			t.Errorf("%q gave %v", to, err)

@@ -2,10 +2,10 @@ package notify
 
 import (
 	"bufio"
+	"cmp"
 	"encoding/base64"
 	"errors"
 	"io"
-	"net"
 	"net/textproto"
 	"slices"
 	"strings"
@@ -13,13 +13,16 @@ import (
 	"capsule.example/capsule/runtime/layer"
 )
 
-// Reply codes of RFC 5321 and RFC 4954. One digit stands for its whole class.
+// class is the first digit of a reply's code. A client must act on that alone
+// when it does not know the code (RFC 5321, section 4.2).
+type class byte
+
 const (
-	completed     = 2
-	ready         = 220
-	authenticated = 235
-	challenge     = 334
-	startInput    = 354
+	unclear      class = 0
+	completed    class = '2'
+	intermediate class = '3'
+	transient    class = '4'
+	permanent    class = '5'
 )
 
 const (
@@ -32,19 +35,21 @@ const (
 // session is one SMTP conversation. After a failed step it does nothing more,
 // and err names that step. No error quotes the server, which repeats addresses.
 type session struct {
-	reader *textproto.Reader
+	conn   io.Closer
+	reader *bufio.Reader
 	writer *textproto.Writer
 	err    error
 }
 
-func newSession(conn net.Conn) *session {
+func newSession(conn io.ReadWriteCloser) *session {
 	return &session{
-		reader: textproto.NewReader(bufio.NewReader(io.LimitReader(conn, maxReplies))),
+		conn:   conn,
+		reader: bufio.NewReader(io.LimitReader(conn, maxReplies)),
 		writer: textproto.NewWriter(bufio.NewWriter(conn)),
 	}
 }
 
-// open returns a session that is inside TLS and ready for EHLO.
+// open returns a session that is inside TLS and has had its first reply.
 func open(c *layer.Call, to server) (*session, error) {
 	if to.TLS == implicitTLS {
 		conn, err := c.DialTLS(to.Address, to.CA)
@@ -52,18 +57,19 @@ func open(c *layer.Call, to server) (*session, error) {
 			return nil, err
 		}
 		s := newSession(conn)
-		s.expect("the connection", ready)
-		return s, s.err
+		s.expect("the connection", completed)
+		return s, nil
 	}
 	conn, err := c.Dial(to.Address)
 	if err != nil {
 		return nil, err
 	}
 	plain := newSession(conn)
-	plain.expect("the connection", ready)
+	plain.expect("the connection", completed)
 	plain.ask("the greeting", hello, completed)
-	plain.ask("STARTTLS", "STARTTLS", ready)
+	plain.ask("STARTTLS", "STARTTLS", completed)
 	if plain.err != nil {
+		plain.quit()
 		return nil, plain.err
 	}
 	secure, err := c.StartTLS(conn, to.Address, to.CA)
@@ -75,13 +81,14 @@ func open(c *layer.Call, to server) (*session, error) {
 }
 
 func (s *session) submit(m *mailbox, message []byte) error {
+	defer s.quit()
 	extensions := s.ask("the greeting", hello, completed)
 	if m.Server.Username != "" {
 		s.logIn(m.Server, extensions)
 	}
 	s.ask("the sender", "MAIL FROM:<"+m.From+">", completed)
 	s.ask("the recipient", "RCPT TO:<"+m.To+">", completed)
-	s.ask("the message", "DATA", startInput)
+	s.ask("the message", "DATA", intermediate)
 	if s.err != nil {
 		return s.err
 	}
@@ -89,66 +96,91 @@ func (s *session) submit(m *mailbox, message []byte) error {
 	// From here on the server may deliver, unless it says that it will not.
 	data := s.writer.DotWriter()
 	_, err := data.Write(message)
-	code := 0
+	got := unclear
 	if errors.Join(err, data.Close()) == nil {
-		code, _, _ = s.reader.ReadResponse(0)
+		got, _ = s.read()
 	}
-	if code/100 == completed {
-		_ = s.writer.PrintfLine("QUIT") // The message is accepted whatever becomes of this.
+	if got == completed {
 		return nil
 	}
-	if refusal := refusal("the message", code); refusal != nil {
+	if refusal := refusal("the message", got); refusal != nil {
 		return refusal
 	}
 	return layer.Unknown("the mail server did not confirm the message, and may yet deliver it")
 }
 
-func (s *session) logIn(as server, extensions string) {
+// quit is owed after an error too (RFC 5321, section 4.1.1.10). The outcome is
+// settled by now, so it waits for no reply and ignores a failure.
+func (s *session) quit() {
+	_ = s.writer.PrintfLine("QUIT")
+	_ = s.conn.Close()
+}
+
+func (s *session) logIn(as server, extensions []string) {
 	const step = "the owner's login"
 	encode := func(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
 	var offered []string
-	for line := range strings.Lines(strings.ToUpper(extensions)) {
-		if mechanisms, found := strings.CutPrefix(line, "AUTH "); found {
+	for _, line := range extensions {
+		if mechanisms, found := strings.CutPrefix(strings.ToUpper(line), "AUTH "); found {
 			offered = strings.Fields(mechanisms)
 		}
 	}
 	switch {
 	case slices.Contains(offered, "PLAIN"):
-		s.ask(step, "AUTH PLAIN", challenge)
-		s.ask(step, encode("\x00"+as.Username+"\x00"+as.Password), authenticated)
+		s.ask(step, "AUTH PLAIN", intermediate)
+		s.ask(step, encode("\x00"+as.Username+"\x00"+as.Password), completed)
 	case slices.Contains(offered, "LOGIN"):
-		s.ask(step, "AUTH LOGIN", challenge)
-		s.ask(step, encode(as.Username), challenge)
-		s.ask(step, encode(as.Password), authenticated)
+		s.ask(step, "AUTH LOGIN", intermediate)
+		s.ask(step, encode(as.Username), intermediate)
+		s.ask(step, encode(as.Password), completed)
 	case s.err == nil:
 		s.err = layer.Refused("the mail server offers neither AUTH PLAIN nor AUTH LOGIN; nothing was sent")
 	}
 }
 
-func (s *session) ask(step, command string, want int) string {
+func (s *session) ask(step, command string, want class) []string {
 	if s.err == nil && s.writer.PrintfLine("%s", command) != nil {
 		s.err = brokeOff(step)
 	}
 	return s.expect(step, want)
 }
 
-func (s *session) expect(step string, want int) string {
+func (s *session) expect(step string, want class) []string {
 	if s.err != nil {
-		return ""
+		return nil
 	}
-	code, text, err := s.reader.ReadResponse(want)
-	if err != nil {
-		if s.err = refusal(step, code); s.err == nil {
-			s.err = brokeOff(step)
-		}
+	got, lines := s.read()
+	if got != want {
+		s.err = cmp.Or(refusal(step, got), brokeOff(step))
 	}
-	return text
+	return lines
 }
 
-// refusal is nil unless code is a negative reply.
-func refusal(step string, code int) error {
-	const transient, permanent = 4, 5
-	switch code / 100 {
+// read takes one reply (RFC 5321, section 4.2). textproto's reader will not do:
+// it refuses a code with no text after it, which a client must accept.
+func (s *session) read() (class, []string) {
+	const digits = 3
+	var code string
+	var lines []string
+	for {
+		line, err := s.reader.ReadString('\n')
+		line = strings.TrimRight(line, "\r\n") + " "
+		if err != nil || len(line) <= digits || !strings.HasPrefix(line, code) {
+			return unclear, nil
+		}
+		code, lines = line[:digits], append(lines, line[digits+1:])
+		switch separator := line[digits]; {
+		case strings.Trim(code, "0123456789") != "" || separator != ' ' && separator != '-':
+			return unclear, nil
+		case separator == ' ':
+			return class(code[0]), lines
+		}
+	}
+}
+
+// refusal is nil unless the reply is negative.
+func refusal(step string, got class) error {
+	switch got {
 	case transient:
 		return layer.Refused("the mail server refused %s for now; try again later", step)
 	case permanent:
