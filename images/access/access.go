@@ -104,7 +104,7 @@ func secretsOf(value string) []string {
 type response struct {
 	Status int    `json:"status"`
 	Body   string `json:"body"`
-	// Withheld says why Body is empty, if the origin's was not.
+	// Withheld says why Body is empty, if the origin's may not have been.
 	Withheld string `json:"withheld,omitempty" capsule:"optional"`
 }
 
@@ -131,12 +131,12 @@ func send(c *layer.Call, a *account, r request) (response, error) {
 func (a *account) reasonToWithhold(reply https.Reply) string {
 	encoded := slices.ContainsFunc(reply.Header["Content-Encoding"], func(coding string) bool { return !strings.EqualFold(coding, "identity") })
 	switch {
+	case !reply.Framed: // Even an empty body may be one that the host cut off.
+		return "the origin did not say where the body ends"
 	case len(reply.Body) == 0:
 		return ""
 	case reply.Status == partialContent || reply.Header["Content-Range"] != nil:
 		return "the body is only a part"
-	case !reply.Framed:
-		return "the origin did not say where the body ends"
 	case encoded || !utf8.Valid(reply.Body) || bytes.IndexByte(reply.Body, 0) >= 0:
 		return "the body is not plain UTF-8 text"
 	case countControls(reply.Body) > maxControls:

@@ -213,11 +213,12 @@ func TestBodiesThatCannotBeSearchedAreWithheld(t *testing.T) {
 			defer z.Close()
 			fmt.Fprint(z, secret)
 		},
-		"a coding":      raw("HTTP/1.1 200 OK\r\nContent-Encoding: br\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
-		"206":           raw("HTTP/1.1 206 Partial Content\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
-		"Content-Range": raw("HTTP/1.1 200 OK\r\nContent-Range: bytes 0-5/30\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
-		"cut":           raw("HTTP/1.1 200 OK\r\n\r\n" + secret[:20]),
-		"deep escapes":  raw("HTTP/1.1 200 OK\r\nContent-Length: 23\r\n\r\n%" + strings.Repeat("25", 10) + "41"),
+		"a coding":       raw("HTTP/1.1 200 OK\r\nContent-Encoding: br\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
+		"206":            raw("HTTP/1.1 206 Partial Content\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
+		"Content-Range":  raw("HTTP/1.1 200 OK\r\nContent-Range: bytes 0-5/30\r\nContent-Length: 6\r\n\r\n" + secret[:6]),
+		"cut":            raw("HTTP/1.1 200 OK\r\n\r\n" + secret[:20]),
+		"cut to nothing": raw("HTTP/1.1 200 OK\r\n\r\n"),
+		"deep escapes":   raw("HTTP/1.1 200 OK\r\nContent-Length: 23\r\n\r\n%" + strings.Repeat("25", 10) + "41"),
 	} {
 		if got := get(startOrigin(t, handle).install(t, bearer), "/"); got.Body != "" || got.Withheld == "" {
 			t.Errorf("%s: got %+v", name, got)
@@ -233,6 +234,37 @@ func TestBodiesThatCannotBeSearchedAreWithheld(t *testing.T) {
 		if wire.CodeOf(err) != wire.Unknown || strings.Contains(err.Error(), secret[:6]) {
 			t.Errorf("%s: got %v", name, err)
 		}
+	}
+}
+
+// shutConn fails to write once it has carried room bytes.
+type shutConn struct {
+	net.Conn
+	room int
+}
+
+func (c *shutConn) Write(data []byte) (int, error) {
+	if c.room -= len(data); c.room < 0 {
+		return 0, io.ErrClosedPipe
+	}
+	return c.Conn.Write(data)
+}
+
+func TestAReplyBeforeTheWholeBodyIsSentCounts(t *testing.T) {
+	o := startOrigin(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Length", "0")
+		w.WriteHeader(http.StatusRequestEntityTooLarge)
+		w.(http.Flusher).Flush()
+		_, _ = io.Copy(io.Discard, r.Body) // Hanging up could reset the connection and lose the reply.
+	})
+	c := o.install(t, bearer)
+	c.Dial = func(address string) (net.Conn, error) {
+		conn, err := net.Dial("tcp", address)
+		return &shutConn{conn, 16 << 10}, err
+	}
+	got := layertest.Result[result](c, "Request", layertest.Args{"method": "PUT", "path": "/", "body": strings.Repeat("x", 512<<10)})
+	if got != (result{Status: http.StatusRequestEntityTooLarge}) {
+		t.Errorf("got %+v", got)
 	}
 }
 

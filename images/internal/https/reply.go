@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net/textproto"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -48,10 +49,10 @@ func readReply(conn io.Reader, method string, limit int) (Reply, error) {
 	case method == "HEAD" || reply.Status == 204 || reply.Status == 304:
 	case len(codings) == 1 && strings.EqualFold(codings[0], "chunked"):
 		err = readChunks(&body, text, limit)
-	case len(codings) > 0 || len(lengths) > 1:
+	case len(codings) > 0:
 		err = errMalformed
-	case len(lengths) == 1:
-		_, err = readSized(&body, text.R, lengths[0], 10, limit)
+	case len(lengths) > 0:
+		_, err = readSized(&body, text.R, oneLength(lengths), 10, limit)
 	default:
 		reply.Framed = false
 		if _, err = body.ReadFrom(io.LimitReader(text.R, int64(limit)+1)); body.Len() > limit {
@@ -62,6 +63,15 @@ func readReply(conn io.Reader, method string, limit int) (Reply, error) {
 	return reply, err
 }
 
+// oneLength drops repeats of a length. Lengths that differ stay no number.
+func oneLength(fields []string) string {
+	lengths := strings.Split(strings.Join(fields, ","), ",")
+	for i, length := range lengths {
+		lengths[i] = strings.Trim(length, " \t")
+	}
+	return strings.Join(slices.Compact(lengths), ",")
+}
+
 func readHead(text *textproto.Reader) (Reply, error) {
 	line, err := text.ReadLine()
 	if err != nil {
@@ -70,10 +80,14 @@ func readHead(text *textproto.Reader) (Reply, error) {
 	version, rest, _ := strings.Cut(line, " ")
 	code, _, _ := strings.Cut(rest, " ")
 	status, _ := strconv.Atoi(code)
-	if version != "HTTP/1.1" && version != "HTTP/1.0" || len(code) != 3 || status < 100 || status == 101 {
+	// A later minor version is read as 1.1 (RFC 9110, section 2.5).
+	if len(version) != len("HTTP/1.1") || version < "HTTP/1.0" || version > "HTTP/1.9" || len(code) != 3 || status < 100 || status == 101 {
 		return Reply{}, errMalformed
 	}
 	header, err := text.ReadMIMEHeader()
+	if version == "HTTP/1.0" && header["Transfer-Encoding"] != nil {
+		return Reply{}, errMalformed // RFC 9112, section 6.1.
+	}
 	return Reply{Status: status, Header: header, Framed: true}, err
 }
 

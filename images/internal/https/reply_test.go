@@ -24,6 +24,8 @@ func TestReadReply(t *testing.T) {
 	}{
 		{"GET", sized + "more", "hello", true},
 		{"GET", chunked + "\r\n", "hello", true},
+		{"GET", strings.Replace(sized, "1.1", "1.2", 1), "hello", true},
+		{"GET", ok + "Content-Length: 5, 5\r\nContent-Length: 5\r\n\r\nhello", "hello", true},
 		{"GET", "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: x\r\n\r\n" + sized, "hello", true},
 		{"GET", "HTTP/1.0 200\n\nhello", "hello", false},
 		{"GET", "HTTP/1.1 204 No Content\r\n\r\nhello", "", true},
@@ -37,6 +39,8 @@ func TestReadReply(t *testing.T) {
 	for _, text := range []string{
 		"SSH-2.0\r\n\r\n", "HTTP/1.1 101 Switching\r\n\r\n" + sized, "HTTP/1.1 +20 OK\r\n\r\n",
 		ok + "Content-Length: -1\r\n\r\n", ok + "Content-Length: 1\r\nContent-Length: 2\r\n\r\nab",
+		ok + "Content-Length: 1, 2\r\n\r\nab", ok + "Content-Length:\r\n\r\n",
+		strings.Replace(chunked, "1.1", "1.0", 1), strings.Replace(sized, "1.1", "2.0", 1), strings.Replace(sized, "1.1", "1.10", 1),
 		strings.Replace(chunked, "chunked", "gzip, chunked", 1), strings.Replace(chunked, "llo", "lloo", 1),
 	} {
 		if _, err := readReply(strings.NewReader(text), "GET", limit); err == nil {

@@ -93,9 +93,9 @@ func (s *Server) Do(c *layer.Call, request Request) (Reply, error) {
 		return Reply{}, err
 	}
 	defer conn.Close()
-	if _, err := conn.Write(message.Bytes()); err != nil {
-		return Reply{}, fmt.Errorf("%w: the connection broke", ErrNoReply)
-	}
+	// A server may answer and hang up before it has the whole body (RFC 9112,
+	// section 9.5). If a write fails for any other cause, so does the read.
+	_, _ = conn.Write(message.Bytes())
 	reply, err := readReply(conn, request.Method, request.MaxReply)
 	if errors.Is(err, errTooLong) {
 		return Reply{}, fmt.Errorf("%w: it is longer than %d bytes", ErrNoReply, request.MaxReply)
