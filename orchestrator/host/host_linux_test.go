@@ -69,7 +69,7 @@ func TestLife(t *testing.T) {
 	if mode := must(os.Stat(w.path(at, machineKeyFile))).Mode(); mode != 0o600 {
 		t.Errorf("the machine key has mode %v", mode)
 	}
-	if environment := must(os.ReadFile(fmt.Sprintf("/proc/%d/environ", at.LauncherPID))); bytes.Contains(environment, []byte("4111")) {
+	if environment := must(os.ReadFile(fmt.Sprintf("/proc/%d/environ", at.LauncherPID))); bytes.Contains(environment, []byte("4111111111111111")) {
 		t.Error("the launcher got its starter's environment")
 	}
 	wantError(t, errOf(hubapi.Connect(t.Context(), nil, at.Address, new(policies.KeyOf(w.shop)), w.alice)), wire.Untrusted, "was expected")

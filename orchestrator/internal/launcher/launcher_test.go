@@ -91,9 +91,8 @@ func testLife(h *host) {
 	h.ok(h.Start(h.ctx, id))
 	h.expect(id, "read-anchor", "first")
 	h.expect(id, "key", key)
-	if logs := must(h.Logs(h.ctx, id)); strings.Count(logs, "up\n") != 2 {
-		h.t.Fatalf("the logs of two boots are %q", logs)
-	}
+	// Nothing orders the console with the guest's streams.
+	h.eventually("the logs show two boots", func() bool { return strings.Count(must(h.Logs(h.ctx, id)), "up\n") == 2 })
 	if ids := must(h.List(h.ctx)); !slices.Equal(ids, []wire.ID{id}) {
 		h.t.Fatalf("the list is %v", ids)
 	}
@@ -238,9 +237,22 @@ func testMissingTPM(h *host) {
 func testGuestEnds(h *host) {
 	id := h.boot()
 	h.expect(id, "flood", "done")
+	// A guest drops what its console has no room for. A line that arrives whole
+	// shows that the launcher has caught up, so that the last one will fit.
+	var marker string
+	var markers int
+	h.eventually("the console has drained", func() bool {
+		if markers > 0 && strings.HasSuffix(must(h.Logs(h.ctx, id)), marker+"\n") {
+			return true
+		}
+		markers++
+		marker = fmt.Sprint("flooded ", markers)
+		h.expect(id, "log "+marker, "done")
+		return false
+	})
 	h.ask(id, "halt as it was told")
 	h.awaitExit(id, "the guest halted: as it was told")
-	if logs := must(h.Logs(h.ctx, id)); len(logs) != maxConsole || !strings.Contains(logs, "flooded\n") {
+	if logs := must(h.Logs(h.ctx, id)); len(logs) != maxConsole || !strings.Contains(logs, marker+"\n") {
 		h.t.Fatalf("after a flood the logs have %d bytes", len(logs))
 	}
 

@@ -89,7 +89,8 @@ func (g *guest) obey(verb, argument string) string {
 		for range 300 {
 			platform.Log(strings.Repeat("x", 150))
 		}
-		platform.Log("flooded")
+	case "log":
+		platform.Log(argument)
 	case "halt":
 		platform.Halt(argument)
 	case "hang":
