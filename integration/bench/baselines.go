@@ -4,8 +4,8 @@ package main
 
 import (
 	"bytes"
+	"crypto/tls"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -17,13 +17,17 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/image"
+	"capsule.example/capsule/orchestrator"
 )
 
 // baseline is a running orchestrator/internal/baseline.
 type baseline struct {
 	rig     *rig
+	name    string
 	orders  io.Writer
 	results *json.Decoder
+	// secured is set if the guest speaks TLS.
+	secured bool
 }
 
 type booted struct {
@@ -33,8 +37,21 @@ type booted struct {
 	Error   string
 }
 
+// accelerator is the one that capsules get, which baselines must get too.
+func (r *rig) accelerator() string {
+	if r.driver == "" {
+		r.within(func() {
+			r.driver = must(r.Attest(r.ctx, r.install(r.host(0), "echo", ""), orchestrator.Actor{})).Driver
+		})
+	}
+	if r.driver == "kvm" {
+		return "kvm"
+	}
+	return "tcg"
+}
+
 func (r *rig) baseline(kind string, args ...string) *baseline {
-	cmd := exec.Command(r.goBuild("orchestrator/internal/baseline", ""), append([]string{r.newDir(), kind}, args...)...)
+	cmd := exec.Command(r.goBuild("orchestrator/internal/baseline", ""), append([]string{"-accel", r.accelerator(), r.newDir(), kind}, args...)...)
 	cmd.Stderr = os.Stderr
 	orders, results := must(cmd.StdinPipe()), must(cmd.StdoutPipe())
 	check(cmd.Start())
@@ -42,14 +59,14 @@ func (r *rig) baseline(kind string, args ...string) *baseline {
 		orders.Close()
 		_ = cmd.Wait()
 	})
-	return &baseline{r, orders, json.NewDecoder(results)}
+	return &baseline{rig: r, name: strings.Join(args, " "), orders: orders, results: json.NewDecoder(results)}
 }
 
 func (b *baseline) order(line string) (result booted) {
 	must(fmt.Fprintln(b.orders, line))
 	check(b.results.Decode(&result))
 	if result.Error != "" {
-		check(errors.New(result.Error))
+		check(fmt.Errorf("the baseline %s: %s", b.name, result.Error))
 	}
 	return result
 }
@@ -64,6 +81,9 @@ func (b *baseline) start() time.Duration {
 func (b *baseline) echoer() (echo func(size int) func(), pid int) {
 	guest := b.order("go")
 	conn := must(net.Dial("unix", guest.Socket))
+	if b.secured {
+		conn = tls.Client(conn, &tls.Config{InsecureSkipVerify: true, DynamicRecordSizingDisabled: true})
+	}
 	b.rig.later(func() { conn.Close() })
 	return func(size int) func() {
 		message := make([]byte, size)
@@ -81,14 +101,18 @@ func machine(kind string, memoryMiB int, more ...string) []string {
 
 const microvmVsock = "vhost-user-vsock-device,chardev=vsock"
 
-func (r *rig) floorImage() string {
-	path := r.goBuild("runtime/internal/floor", image.LinkerFlags)
+func (r *rig) floorImage(kind string) string {
+	path := r.goBuild("runtime/internal/floor/"+kind, image.LinkerFlags)
 	check(os.WriteFile(path+".img", must(image.Pack(must(os.ReadFile(path)), nil)), 0o644))
 	return path + ".img"
 }
 
-func (r *rig) floor() *baseline {
-	return r.baseline("qemu", machine("microvm,acpi=off,pit=off,pic=off,rtc=on", 32, "-serial", "null", "-kernel", r.floorImage(), "-device", microvmVsock)...)
+func (r *rig) floor() *baseline { return r.floorOf("bare") }
+
+func (r *rig) floorOf(kind string) *baseline {
+	b := r.baseline("qemu", machine("microvm,acpi=off,pit=off,pic=off,rtc=on", 32, "-serial", "null", "-kernel", r.floorImage(kind), "-device", microvmVsock)...)
+	b.secured = kind == "secured"
+	return b
 }
 
 // guestMarker is the file without which the echo server does not run.
@@ -117,7 +141,17 @@ func (r *rig) linux() *baseline {
 	}
 	initrd := filepath.Join(r.newDir(), "initrd")
 	check(os.WriteFile(initrd, cpio(files), 0o644))
-	return r.baseline("qemu", machine("microvm,rtc=on", 128, "-kernel", find("vmlinuz-*"), "-initrd", initrd, "-append", "quiet panic=-1", "-device", microvmVsock)...)
+	return r.baseline("qemu", machine("microvm,rtc=on", 128, "-kernel", find("vmlinuz-*"), "-initrd", initrd, "-append", "quiet panic=-1"+r.counterRate(), "-device", microvmVsock)...)
+}
+
+// counterRate spares an emulated Linux the timing of its CPU's counter, which
+// often fails, and then hangs the boot.
+func (r *rig) counterRate() string {
+	if r.accelerator() == "kvm" {
+		return ""
+	}
+	megahertz := regexp.MustCompile(`cpu MHz\s*: (\d+)`).FindSubmatch(must(os.ReadFile("/proc/cpuinfo")))[1]
+	return fmt.Sprintf(" tsc_early_khz=%s000", megahertz)
 }
 
 // cpio returns an archive in the "newc" format of the kernel's initramfs.

@@ -31,13 +31,14 @@ func measureCalls(r *rig, out *report) {
 	echo := r.caller(name, "shop").echo(payload)
 	floor, _ := r.floor().echoer()
 	linux, _ := r.linux().echoer()
-	probes := []probe{timed(echo), timed(floor(payload)), timed(linux(payload))}
+	secured, _ := r.floorOf("secured").echoer()
+	probes := []probe{timed(echo), timed(floor(payload)), timed(linux(payload)), timed(secured(payload))}
 	if guest := r.nanos(); guest != nil {
 		nanos, _ := guest.echoer()
 		probes = append(probes, timed(nanos(payload)))
 	}
 	s := interleave(20, 200, probes...)
-	for i, what := range []string{"Call, 1 KiB each way", "Bare echo, our kernel (the floor)", "Bare echo, Linux", "Bare echo, Nanos"}[:len(s)] {
+	for i, what := range []string{"Call, 1 KiB each way", "Bare echo, our kernel (the floor)", "Bare echo, Linux", "The floor with TLS alone", "Bare echo, Nanos"}[:len(s)] {
 		out.times(what, s[i])
 	}
 	const call = "Authenticated, policy-checked call, 1 KiB each way, through the hub"

@@ -78,6 +78,9 @@ func run(only string) (err error) {
 			r.within(func() { section.measure(r, out) })
 		}
 	}
+	if r.driver != "" {
+		out.machine(r.accelerator())
+	}
 	fmt.Print(out)
 	if only == "" {
 		out.rewrite("docs/performance.md", "docs/performance.svg")

@@ -28,18 +28,14 @@ type report struct {
 	plot plot
 }
 
-func newReport() *report {
-	r := &report{rows: map[string][]string{}}
+func newReport() *report { return &report{rows: map[string][]string{}} }
+
+func (r *report) machine(accelerator string) {
 	cpu := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(must(os.ReadFile("/proc/cpuinfo")))
-	accelerator := "none: QEMU's emulator (TCG)"
-	if kvm, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0); err == nil {
-		accelerator = "KVM"
-		kvm.Close()
-	}
+	accelerator = map[string]string{"kvm": "KVM", "tcg": "none: QEMU's emulator (TCG)"}[accelerator]
 	qemu, _ := exec.Command("qemu-system-x86_64", "--version").Output()
 	r.row("machine", fmt.Sprintf("%d cores of %s", runtime.NumCPU(), cpu[1]), accelerator,
 		fmt.Sprintf("%s, QEMU %s", runtime.Version(), regexp.MustCompile(`\d+\.\d+`).Find(qemu)))
-	return r
 }
 
 func (r *report) row(table string, cells ...string) {

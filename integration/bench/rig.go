@@ -27,6 +27,8 @@ type rig struct {
 	dir      string
 	cleanups []func()
 	made     int
+	// driver is what capsules attest, once that is known.
+	driver string
 }
 
 func newRig(ctx context.Context) *rig {

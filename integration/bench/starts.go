@@ -48,7 +48,7 @@ func measureStarts(r *rig, out *report) {
 	mover := r.install(warm, "echo", fmt.Sprintf("may_move_to = [%q]", there.Name), "Echo")
 	sleeper := r.install(cold, "echo", "", "Echo")
 	s = interleave(startRounds, 1,
-		r.baseline("libvirt", r.floorImage()).start, r.sleepAndCall(sleeper, "Echo", map[string]string{"text": "x"}),
+		r.baseline("libvirt", r.floorImage("bare")).start, r.sleepAndCall(sleeper, "Echo", map[string]string{"text": "x"}),
 		install(cold), install(warm), r.pauseOfMoves(mover, there.Name, warm.Name))
 	for i, what := range []string{"libvirt starting the floor guest, to its first echo", "Wake and first call", "Install, cold", "Install from the warm pool", "Pause of a migration"} {
 		out.times(what, s[i])

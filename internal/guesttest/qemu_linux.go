@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"capsule.example/capsule/internal/kvm"
 )
 
 // Patience is how long a test waits for a guest, on however busy a machine.
@@ -44,12 +46,16 @@ type Guest struct {
 func (m Machine) arguments(imagePath string) []string {
 	memory := fmt.Sprintf("%dM", cmp.Or(m.MemoryMiB, 32))
 	args := []string{
-		"-machine", "microvm,acpi=off,pit=off,pic=off,rtc=on,memory-backend=ram", "-accel", "kvm", "-accel", "tcg",
+		"-machine", "microvm,acpi=off,pit=off,pic=off,rtc=on,memory-backend=ram",
 		"-object", "memory-backend-memfd,id=ram,share=on,size=" + memory, "-m", memory, "-cpu", cmp.Or(m.CPU, "max"),
 		"-nodefaults", "-no-user-config", "-no-reboot", "-display", "none", "-serial", "stdio",
 		"-chardev", "socket,id=monitor,fd=3", "-mon", "chardev=monitor,mode=control",
 		"-global", "virtio-mmio.force-legacy=false", "-kernel", imagePath, "-append", m.CommandLine,
 	}
+	if kvm.Present() {
+		args = append(args, "-accel", "kvm")
+	}
+	args = append(args, "-accel", "tcg")
 	if m.VhostSocket != "" {
 		args = append(args, "-chardev", "socket,id=vsock,path="+m.VhostSocket, "-device", "vhost-user-vsock-device,chardev=vsock")
 	}

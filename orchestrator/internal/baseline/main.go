@@ -4,7 +4,7 @@
 // launcher's own vsock back end. For each line of input it ends the last guest,
 // does what the line says, and prints a line of JSON.
 //
-//	usage: baseline DIR KIND ARG...
+//	usage: baseline -accel kvm|tcg DIR KIND ARG...
 //
 //	qemu ARG...     QEMU with these arguments, until the first echo
 //	attested IMAGE  a capsule's image in QEMU, until its quote is verified
@@ -17,6 +17,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"io"
 	"log"
 	"net"
@@ -56,15 +57,18 @@ const (
 	patience  = 30 * time.Second
 )
 
+var accelerator = flag.String("accel", "tcg", "QEMU's accelerator")
+
 func main() {
-	if len(os.Args) < 3 {
+	flag.Parse()
+	if flag.NArg() < 2 {
 		log.Fatal("this program is run by integration/bench")
 	}
-	whole, args := &run{dir: os.Args[1]}, os.Args[3:]
+	whole, args := &run{dir: flag.Arg(0)}, flag.Args()[2:]
 	defer whole.end()
 	var measure func(context.Context, *run) (result, error)
 	var err error
-	switch os.Args[2] {
+	switch flag.Arg(1) {
 	case "qemu":
 		measure = func(ctx context.Context, r *run) (result, error) { return r.firstEcho(ctx, args) }
 	case "attested":

@@ -24,7 +24,7 @@ const (
 	getFeatures         request = 1
 	setFeatures         request = 2
 	setOwner            request = 3
-	resetOwner request = 4
+	resetOwner          request = 4
 	setMemTable         request = 5
 	setVringNum         request = 8
 	setVringAddr        request = 9

@@ -1,8 +1,8 @@
-// Floor is the benchmarks' floor: a bare vsock echo on our kernel.
-package main
+// Package floor is what the benchmarks' echo guests share.
+package floor
 
 import (
-	"io"
+	"net"
 
 	"capsule.example/capsule/runtime/internal/platform"
 )
@@ -13,7 +13,8 @@ const (
 	readyPort = 8
 )
 
-func main() {
+// Serve runs echo for each connection.
+func Serve(echo func(net.Conn)) {
 	transport, err := platform.Open()
 	if err != nil {
 		platform.Halt("no transport to the host")
@@ -23,11 +24,11 @@ func main() {
 		_, err = transport.Dial(readyPort)
 	}
 	for err == nil {
-		var conn io.ReadWriteCloser
+		var conn net.Conn
 		if conn, err = listener.Accept(); err == nil {
 			go func() {
 				defer conn.Close()
-				_, _ = io.Copy(conn, conn)
+				echo(conn)
 			}()
 		}
 	}
