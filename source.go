@@ -1,6 +1,6 @@
 // Package capsule carries the source of guests, so that an installed program
-// can build images without a checkout. Services use package client, and data
-// layers use package layer.
+// can build images without a checkout. It is importable only for package
+// builder. Services use package client, and data layers use package layer.
 package capsule
 
 import "embed"

@@ -4,6 +4,9 @@
 // exports a Layer, or an image file. The same source and the same version of Go
 // give the same bytes anywhere. A folder's code runs on this machine when it is
 // built, described or asked to validate; an image file's code never does.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package builder
 
 import (

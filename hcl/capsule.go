@@ -107,7 +107,7 @@ func (s scope) readCapsule(block *hclsyntax.Block) {
 		if !isHostPort(address.value) {
 			s.errorf(address.expr.Range(), "Invalid egress", `Each entry is HOST:PORT, such as "api.example.com:443", with no scheme, path or wildcard.`)
 		}
-		c.Egress = append(c.Egress, address.value)
+		c.egress = append(c.egress, address.value)
 	}
 	for _, path := range s.texts(body, "host_statements") {
 		c.HostStatements = append(c.HostStatements, s.path(path.value))
@@ -118,7 +118,7 @@ func (s scope) readCapsule(block *hclsyntax.Block) {
 	c.policy, _ = s.text(body, "policy")
 	c.data = s.readData(body)
 	accept, _, ok := s.attribute(body, "accept_process", cty.Bool)
-	c.declaration = wire.Declaration{Egress: c.Egress, Expires: s.readExpiry(body), AcceptProcess: ok && accept.True()}
+	c.declaration = wire.Declaration{Egress: c.egress, Expires: s.readExpiry(body), AcceptProcess: ok && accept.True()}
 	for _, block := range s.distinct(body, "time_source") {
 		c.declaration.TimeSource = s.readTimeSource(block.Body)
 	}
@@ -179,8 +179,8 @@ func (s scope) readHosts(c *declared) {
 	noHost, noSelector := s.unset(body, "host"), s.unset(body, "host_selector")
 	switch {
 	case noHost && noSelector:
-		c.Host = DefaultHost
-		c.allowedHosts = []text{{DefaultHost, &hclsyntax.LiteralValueExpr{Val: cty.StringVal(DefaultHost), SrcRange: c.block.DefRange()}}}
+		c.Host = defaultHost
+		c.allowedHosts = []text{{defaultHost, &hclsyntax.LiteralValueExpr{Val: cty.StringVal(defaultHost), SrcRange: c.block.DefRange()}}}
 	case noSelector:
 		if host := s.filled(body, "host"); host.value != "" {
 			c.Host, c.allowedHosts = host.value, []text{host}
@@ -196,7 +196,7 @@ func (s scope) readHosts(c *declared) {
 		s.errorf(body.Attributes["host_selector"].NameRange, "Both host and host_selector", "Name one host, or select among a fleet's, but not both.")
 	}
 	for _, host := range s.texts(body, "may_move_to") {
-		c.MayMoveTo, c.allowedHosts = append(c.MayMoveTo, host.value), append(c.allowedHosts, host)
+		c.mayMoveTo, c.allowedHosts = append(c.mayMoveTo, host.value), append(c.allowedHosts, host)
 	}
 }
 
@@ -205,7 +205,7 @@ var memoryForm = regexp.MustCompile(`^([0-9]{1,6}) ?(MiB|GiB)?$`)
 func (s scope) readMemory(body *hclsyntax.Body) int {
 	written, ok := s.text(body, "memory")
 	if !ok {
-		return DefaultMemoryMiB
+		return defaultMemoryMiB
 	}
 	mebibytes := 0
 	if parts := memoryForm.FindStringSubmatch(written.value); parts != nil {

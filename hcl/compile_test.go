@@ -109,14 +109,14 @@ func TestEveryAttribute(t *testing.T) {
 	}
 	want := Capsule{
 		Name: "other", Owner: "alice", Image: "test", Dir: "sub", Target: TargetNanos, MemoryMiB: 1024,
-		HostSelector: map[string]string{"zone": "a", "rack": "7"}, MayMoveTo: []string{"west"}, Egress: []string{"[::1]:443"},
+		HostSelector: map[string]string{"zone": "a", "rack": "7"}, mayMoveTo: []string{"west"}, egress: []string{"[::1]:443"},
 		HostStatements: []string{filepath.Join("sub", "tpm.say")}, FromExport: filepath.Join("sub", "old.age"),
 	}
 	if !reflect.DeepEqual(got[0].Capsule, want) {
 		t.Errorf("got %+v", got[0].Capsule)
 	}
 	settings := wire.Settings{Declaration: wire.Declaration{
-		Policy: fmt.Sprintf("%s says CanHost(%s).\n", keyOf("alice"), keyOf("west")), Egress: want.Egress,
+		Policy: fmt.Sprintf("%s says CanHost(%s).\n", keyOf("alice"), keyOf("west")), Egress: want.egress,
 		Expires: time.Date(2030, 2, 1, 0, 0, 0, 0, time.UTC).Unix(), AcceptProcess: true,
 		TimeSource: &wire.TimeSource{Address: "time.example:443", CA: read(t, "gateway-ca.pem"), MaxDelayMillis: 1500},
 	}}
@@ -125,7 +125,7 @@ func TestEveryAttribute(t *testing.T) {
 	}
 	second := got[1]
 	if crowd := second.Settings.Declaration.Crowd; string(crowd.Key) != "0123456789abcdef" || crowd.Minimum != 3 ||
-		second.Host != DefaultHost || second.MemoryMiB != 32 || second.Target != TargetNative || string(second.Settings.Data) != `{"value":"/w0K"}` {
+		second.Host != defaultHost || second.MemoryMiB != 32 || second.Target != TargetNative || string(second.Settings.Data) != `{"value":"/w0K"}` {
 		t.Errorf("got %+v", second)
 	}
 }
@@ -160,7 +160,7 @@ func TestVariablePrecedence(t *testing.T) {
 	}
 	workIn(t, map[string]string{"main.hcl": source, "one.vars": "c = \"one\"\nd = \"one\"", "two.json": `{"c": "${two}"}`})
 	got, err := compileAt(".", Options{
-		LookupEnv: environment("CAPSULE_VAR_b=env", "CAPSULE_VAR_c=env"),
+		lookupEnv: environment("CAPSULE_VAR_b=env", "CAPSULE_VAR_c=env"),
 		VarFiles:  []string{"one.vars", "two.json"}, Vars: []string{"d=x", "d=007=", "e=[1, 2.5]"},
 	})
 	if err != nil || string(got[0].Settings.Data) != `{"value":["default","env","${two}","007=",[1,2.5]]}` {
@@ -170,7 +170,7 @@ func TestVariablePrecedence(t *testing.T) {
 
 func TestNamesOnly(t *testing.T) {
 	workIn(t, map[string]string{"main.hcl": `variable "card" {}` + "\n" + inCapsule(`data = { value = [var.card, env("UNSET"), file("gone")] }`)})
-	config, err := Load(".", Options{NamesOnly: true, LookupEnv: environment()})
+	config, err := Load(".", Options{NamesOnly: true, lookupEnv: environment()})
 	if err != nil || config.Capsules[0].Name != "c" {
 		t.Fatal(err)
 	}
@@ -179,7 +179,7 @@ func TestNamesOnly(t *testing.T) {
 	}
 	for _, body := range []string{`name = env("UNSET")`, `host = env("UNSET")`, `for_each = [env("UNSET")]`} {
 		write(t, "main.hcl", inCapsule(body))
-		_, err = Load(".", Options{NamesOnly: true, LookupEnv: environment()})
+		_, err = Load(".", Options{NamesOnly: true, lookupEnv: environment()})
 		diagnosticsOf(t, err)
 	}
 }

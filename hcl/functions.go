@@ -89,7 +89,7 @@ func (l *loader) envFunction() function.Function {
 		Type:     function.StaticReturnType(cty.String),
 		Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
 			name := args[0].AsString()
-			value, set := l.options.LookupEnv(name)
+			value, set := l.options.lookupEnv(name)
 			failure := &inputError{noun: "The environment variable", name: name, plausible: environmentName.MatchString(name)}
 			switch {
 			case len(args) > 2:

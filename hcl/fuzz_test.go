@@ -11,7 +11,7 @@ import (
 
 // compileBytes compiles a declaration that can read no file.
 func compileBytes(text []byte) ([]Compiled, error) {
-	l := newLoader(".", Options{LookupEnv: environment()})
+	l := newLoader(".", Options{lookupEnv: environment()})
 	for _, name := range []string{"file", "filebase64", "fileexists"} {
 		l.functions[name] = stdlib.ChompFunc
 	}

@@ -3,9 +3,13 @@
 // [Load] reads the files and needs neither keyring nor images. [Config.Compile]
 // then checks each capsule against its image and yields what apply sends to it.
 // Both report every problem at once, as [Diagnostics], which hold no secret.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package hcl
 
 import (
+	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -15,11 +19,12 @@ type Options struct {
 	// Vars holds NAME=VALUE pairs.
 	Vars     []string
 	VarFiles []string
-	// LookupEnv is os.LookupEnv if nil.
-	LookupEnv func(name string) (string, bool)
 	// NamesOnly overlooks values that cannot be had, such as an unset secret, as
 	// long as each capsule's name, owner and host are known. It suits destroy.
 	NamesOnly bool
+
+	// lookupEnv is os.LookupEnv if nil.
+	lookupEnv func(name string) (string, bool)
 }
 
 // Config is a loaded set of declarations, in the order written.
@@ -48,8 +53,8 @@ type Host struct {
 
 // The defaults and targets of a capsule.
 const (
-	DefaultHost      = "local"
-	DefaultMemoryMiB = 32
+	defaultHost      = home.DefaultHost
+	defaultMemoryMiB = 32
 	TargetNative     = "native"
 	TargetNanos      = "nanos"
 )
@@ -70,12 +75,12 @@ type Capsule struct {
 	// Host is empty if and only if HostSelector is not nil.
 	Host         string
 	HostSelector map[string]string
-	MayMoveTo    []string
 	MemoryMiB    int
-	Egress       []string
 	// HostStatements and FromExport are paths, ready to open.
 	HostStatements []string
 	FromExport     string
+
+	mayMoveTo, egress []string
 }
 
 // Resolver answers what the files alone cannot.
@@ -85,8 +90,8 @@ type Resolver struct {
 	// CheckData, if not nil, has the image's data layer judge the data.
 	CheckData func(c Capsule, data []byte) error
 	// Principals and Hosts list the keys known outside the files; a block of
-	// the same name stands over them. Hosts includes DefaultHost, under any key
-	// if that host has none yet and the result will not be applied.
+	// the same name stands over them. Hosts includes the default host, under any
+	// key if it has none yet and the result will not be applied.
 	Principals func() (map[string]wire.Key, error)
 	Hosts      func() (map[string]wire.Key, error)
 }

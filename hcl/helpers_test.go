@@ -120,8 +120,8 @@ func read(t testing.TB, path string) string {
 }
 
 func compileAt(path string, options Options) ([]Compiled, error) {
-	if options.LookupEnv == nil {
-		options.LookupEnv = environment()
+	if options.lookupEnv == nil {
+		options.lookupEnv = environment()
 	}
 	config, err := Load(path, options)
 	if config == nil {

@@ -95,8 +95,8 @@ func Load(path string, options Options) (*Config, error) {
 }
 
 func newLoader(dir string, options Options) *loader {
-	if options.LookupEnv == nil {
-		options.LookupEnv = os.LookupEnv
+	if options.lookupEnv == nil {
+		options.lookupEnv = os.LookupEnv
 	}
 	l := &loader{
 		report: newReport(), options: options, dir: dir,

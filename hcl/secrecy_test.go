@@ -65,7 +65,7 @@ func TestErrorsHoldNoSecret(t *testing.T) {
 		sensitiveVariable + "}\n" + inCapsule(`host = nonsensitive(var.s)`),
 	} {
 		write(t, "main.hcl", source)
-		_, err := compileAt(".", Options{LookupEnv: environment("SECRET=zqx")})
+		_, err := compileAt(".", Options{lookupEnv: environment("SECRET=zqx")})
 		diagnosticsOf(t, err)
 		checkDiscreet(t, source, err)
 	}

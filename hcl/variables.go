@@ -59,7 +59,7 @@ func (l *loader) declareVariable(block *hclsyntax.Block) *variable {
 // gatherValues takes values from the environment, the var files and --var.
 func (l *loader) gatherValues(variables map[string]*variable) {
 	for _, name := range sortedKeys(variables) {
-		if text, set := l.options.LookupEnv(environmentPrefix + name); set {
+		if text, set := l.options.lookupEnv(environmentPrefix + name); set {
 			l.giveText(variables[name], text, environmentPrefix+name)
 		}
 	}

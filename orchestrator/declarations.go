@@ -48,7 +48,7 @@ func (o *Orchestrator) compile(ctx context.Context, source Source, forApply bool
 			}
 			return o.Builder.Validate(ctx, image, data)
 		},
-		Principals: o.Principals,
+		Principals: o.principals,
 		Hosts: func() (map[string]wire.Key, error) {
 			keys, err := o.hostKeys()
 			if _, known := keys[host.DefaultName]; err != nil || known {
@@ -67,7 +67,7 @@ func (o *Orchestrator) compile(ctx context.Context, source Source, forApply bool
 // imageSource returns what the builder calls a capsule's image.
 func (o *Orchestrator) imageSource(ctx context.Context, c hcl.Capsule) (string, error) {
 	if oci.IsReference(c.Image) {
-		return o.LocalSource(ctx, c.Image)
+		return o.localSource(ctx, c.Image)
 	}
 	if _, builtin := images.Builtin[c.Image]; builtin || filepath.IsAbs(c.Image) {
 		return c.Image, nil

@@ -118,11 +118,11 @@ func (o *Orchestrator) hostNamed(ctx context.Context, name string) (hubapi.Locat
 		return hubapi.Location{}, wire.Errorf(wire.Invalid, "there is no host %q", name).
 			WithHint("start one with `capsule host start %s`, name another's with `capsule host add`, or give HOST:PORT", name)
 	}
-	return o.Identify(ctx, name)
+	return o.identify(ctx, name)
 }
 
-// Identify asks the hub at address which machine it speaks for.
-func (o *Orchestrator) Identify(ctx context.Context, address string) (hubapi.Location, error) {
+// identify asks the hub at address which machine it speaks for.
+func (o *Orchestrator) identify(ctx context.Context, address string) (hubapi.Location, error) {
 	key, err := o.Key("")
 	if err != nil {
 		return hubapi.Location{}, err

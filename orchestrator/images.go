@@ -18,10 +18,10 @@ func (o *Orchestrator) registries() oci.Client { return oci.Client{CacheDir: o.H
 
 func (o *Orchestrator) signatures() imagesig.Store { return imagesig.Store{Home: o.Home} }
 
-// LocalSource returns what the builder calls source: for an OCI reference, a
+// localSource returns what the builder calls source: for an OCI reference, a
 // file in the cache. A tag is looked up once, so that a whole command sees one
 // image, and a digest that is cached is not looked up at all.
-func (o *Orchestrator) LocalSource(ctx context.Context, source string) (string, error) {
+func (o *Orchestrator) localSource(ctx context.Context, source string) (string, error) {
 	if !oci.IsReference(source) {
 		return source, nil
 	}
@@ -41,7 +41,7 @@ func (o *Orchestrator) LocalSource(ctx context.Context, source string) (string, 
 
 // LoadImage builds, reads or pulls the image of any source.
 func (o *Orchestrator) LoadImage(ctx context.Context, source string) (*builder.Image, error) {
-	local, err := o.LocalSource(ctx, source)
+	local, err := o.localSource(ctx, source)
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,8 @@
 // declarations, and moves, inspects and snapshots capsules. It believes what a
 // guest says in a verified session, and takes a hub's word only for where to look.
 //
-// It exists for cmd/capsule. Programs use package client.
+// It is importable only so that cmd/capsule can use it, and may change in any
+// release. Programs use package client.
 package orchestrator
 
 import (
@@ -107,8 +108,8 @@ func (o *Orchestrator) orOwner(actor Actor, record records.Record) Actor {
 	return actor
 }
 
-// Principals returns the keyring's public keys by name.
-func (o *Orchestrator) Principals() (map[string]wire.Key, error) {
+// principals returns the keyring's public keys by name.
+func (o *Orchestrator) principals() (map[string]wire.Key, error) {
 	entries, err := o.Keys.List()
 	keys := make(map[string]wire.Key, len(entries))
 	for _, entry := range entries {

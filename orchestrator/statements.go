@@ -55,7 +55,7 @@ func (o *Orchestrator) resolve(statements []policies.Statement) ([]policies.Stat
 	if err != nil {
 		return nil, err
 	}
-	principals, err := o.Principals()
+	principals, err := o.principals()
 	if err != nil {
 		return nil, err
 	}

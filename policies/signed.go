@@ -130,7 +130,7 @@ func Inspect(file []byte) (Signed, error) {
 		return Signed{}, errNotSigned
 	}
 	message := signedMessage(content)
-	speaker, isKey := statements[0].Speaker().Key()
+	speaker, isKey := statements[0].Speaker().key()
 	if !isKey || !ed25519.Verify(speaker[:], message, signature) {
 		return Signed{}, ErrSignature
 	}

@@ -52,8 +52,8 @@ func (v Value) Sensitive() Value {
 	return v
 }
 
-// Key returns the key that v holds, if it holds one.
-func (v Value) Key() (Key, bool) {
+// key returns the key that v holds, if it holds one.
+func (v Value) key() (Key, bool) {
 	if v.kind != kindKey {
 		return Key{}, false
 	}
@@ -72,7 +72,7 @@ func (v Value) String() string {
 		}
 		return v.text
 	case kindKey:
-		key, _ := v.Key()
+		key, _ := v.key()
 		return key.String()
 	case kindNumber:
 		return Number{v.number}.String()

@@ -13,6 +13,9 @@ import (
 // Variable is the environment variable that names the home.
 const Variable = "CAPSULE_HOME"
 
+// DefaultHost is the host of a capsule whose declaration names none.
+const DefaultHost = "local"
+
 // Home is the absolute path of a home. The folder is made by the first write.
 type Home string
 

@@ -146,7 +146,7 @@ func runDetached(ctx context.Context, line net.Conn) error {
 		return err
 	}
 	log := rotatingLog{file: os.Stderr, path: f.path(logFile)}
-	err = Run(ctx, Config{Home: orders.Home, Name: orders.Name, Settings: orders.Settings, Log: log, Ready: func(Status) { report(nil) }})
+	err = Run(ctx, Config{Home: orders.Home, Name: orders.Name, Settings: orders.Settings, log: log, Ready: func(Status) { report(nil) }})
 	if err != nil {
 		report(err)
 	}

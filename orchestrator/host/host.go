@@ -7,6 +7,9 @@
 //
 // Use Ensure to get a host that runs, Run or Start to set one up, and Lookup to
 // find one without starting it.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package host
 
 import (
@@ -24,7 +27,7 @@ import (
 )
 
 // DefaultName is the host that a command starts when it needs one.
-const DefaultName = "local"
+const DefaultName = home.DefaultHost
 
 // Config says which host to run, and how.
 type Config struct {
@@ -32,10 +35,11 @@ type Config struct {
 	Home, Name string
 	// Settings replace the remembered ones, field by field, where they are set.
 	Settings Settings
-	// Log takes Run's log, as JSON lines. It defaults to standard error.
-	Log io.Writer
 	// Ready is called once Run answers callers.
 	Ready func(Status)
+
+	// log takes Run's log, as JSON lines. It defaults to standard error.
+	log io.Writer
 }
 
 // Status describes a host.

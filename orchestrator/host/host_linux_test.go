@@ -134,7 +134,7 @@ func TestFailedStart(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	var log bytes.Buffer
 	var hub int
-	check(t, Run(ctx, Config{Home: w.home, Log: &log, Ready: func(status Status) {
+	check(t, Run(ctx, Config{Home: w.home, log: &log, Ready: func(status Status) {
 		hub = status.HubPID
 		cancel()
 	}}))

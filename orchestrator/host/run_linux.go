@@ -52,12 +52,12 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	if config.Log == nil {
-		config.Log = os.Stderr
-	} else if _, isFile := config.Log.(*os.File); !isFile {
-		config.Log = &sharedWriter{to: config.Log}
+	if config.log == nil {
+		config.log = os.Stderr
+	} else if _, isFile := config.log.(*os.File); !isFile {
+		config.log = &sharedWriter{to: config.log}
 	}
-	s := &site{folder: f, config: config, log: newLogger(config.Log, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
+	s := &site{folder: f, config: config, log: newLogger(config.log, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
 	if _, err := f.merged(config.Settings); err != nil {
 		return err
 	}

@@ -79,7 +79,7 @@ func (s *site) runOneHub(ctx context.Context) (err error) {
 	}
 	defer dir.Close()
 	// A pipe keeps the launcher's log file and terminal out of the hub's hands.
-	command := &exec.Cmd{Stderr: struct{ io.Writer }{s.config.Log}, ExtraFiles: []*os.File{s.callers, s.guests, dir, s.metrics, s.vsock}, WaitDelay: hubExitTimeout}
+	command := &exec.Cmd{Stderr: struct{ io.Writer }{s.config.log}, ExtraFiles: []*os.File{s.callers, s.guests, dir, s.metrics, s.vsock}, WaitDelay: hubExitTimeout}
 	line, err := s.startChild(roleHub, command)
 	if err != nil {
 		return err

@@ -9,6 +9,9 @@
 //	Source.Seal    -- Parcel…  -->      Target.Open
 //	Source.Commit  <-- Prepared --
 //	               -- Decision -->
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package hosting
 
 import (

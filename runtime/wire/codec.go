@@ -1,7 +1,9 @@
 // Package wire holds the messages and signed records that guests, hosts and
 // callers exchange. docs/protocol.md is their specification.
 //
-// Services use package client, and data layers use package layer.
+// Services use package client, and data layers use package layer. Only the types
+// that those and layertest name are supported API. The rest is importable so
+// that the folders of this module can share it, and may change in any release.
 package wire
 
 import (

@@ -59,8 +59,8 @@ func (s Settings) Check() error {
 	switch size := len(Encode(d)); {
 	case len(s.Data) > MaxData:
 		return Errorf(Limit, "the data takes %d bytes, over the limit of %d", len(s.Data), MaxData)
-	case size > MaxDeclaration:
-		return Errorf(Limit, "the policy and settings take %d bytes, over the limit of %d", size, MaxDeclaration)
+	case size > maxDeclaration:
+		return Errorf(Limit, "the policy and settings take %d bytes, over the limit of %d", size, maxDeclaration)
 	case d.TimeSource != nil && d.TimeSource.MaxDelayMillis <= 0:
 		return Errorf(Invalid, "a time source needs a positive max_delay")
 	case d.Crowd == nil:

@@ -8,8 +8,8 @@ const (
 	MaxResponse = 4 << 20
 	// MaxData bounds the JSON of an owner's data.
 	MaxData = 1 << 20
-	// MaxDeclaration bounds the encoding of a Declaration.
-	MaxDeclaration = 192 << 10
+	// maxDeclaration bounds the encoding of a Declaration.
+	maxDeclaration = 192 << 10
 	// MaxCallID bounds the length of a call's id.
 	MaxCallID = 128
 	// MaxStatements bounds the signed statements of one session.
