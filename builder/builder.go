@@ -23,13 +23,7 @@ import (
 )
 
 // Image is a bootable image, and what it says of itself.
-type Image struct {
-	File        []byte
-	Measurement wire.Digest
-	Manifest    wire.Manifest
-	// MinMemoryMiB is the least guest memory in which it runs.
-	MinMemoryMiB int
-}
+type Image = image.Image
 
 // Builder builds images. It is safe for concurrent use, and several processes
 // may share one cache.
@@ -102,7 +96,7 @@ func (b *Builder) build(ctx context.Context, source string, kind sourceKind) (*I
 	if err != nil {
 		return nil, err
 	}
-	return Inspect(file)
+	return image.Inspect(file)
 }
 
 // compileGuest returns p built around the layer of source, and its manifest as JSON.
@@ -174,27 +168,12 @@ func (b *Builder) Validate(ctx context.Context, source string, data []byte) erro
 	return b.validate(ctx, w, data)
 }
 
-// Inspect reads an image without running it. The file may come from anyone, and
-// so may the text in its manifest.
-func Inspect(file []byte) (*Image, error) {
-	info, err := image.Read(file)
-	if err != nil {
-		return nil, err
-	}
-	var manifest wire.Manifest
-	if err := json.Unmarshal(info.Manifest, &manifest); err != nil || manifest.Layer == "" {
-		return nil, wire.Errorf(wire.Invalid, "not a capsule image: its manifest names no data layer").
-			WithHint("`capsule build` makes images")
-	}
-	return &Image{File: file, Measurement: image.Measure(file), Manifest: manifest, MinMemoryMiB: info.MinMemoryMiB}, nil
-}
-
 func readImage(path string) (*Image, error) {
 	file, err := readFile(path, image.MaxSize)
 	if err != nil {
 		return nil, err
 	}
-	read, err := Inspect(file)
+	read, err := image.Inspect(file)
 	if err != nil {
 		return nil, fmt.Errorf("%q: %w", path, err)
 	}

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"capsule.example/capsule/images"
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -37,7 +38,7 @@ func TestBuiltinImage(t *testing.T) {
 	}
 	_, err = shared.Rebuild(t.Context(), "copy.img")
 	wantError(t, err, wire.Invalid, "not the source")
-	_, err = Inspect(built.File[:len(built.File)/2])
+	_, err = image.Inspect(built.File[:len(built.File)/2])
 	wantError(t, err, wire.Invalid, "not a capsule image")
 }
 

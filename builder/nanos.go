@@ -63,7 +63,7 @@ func (b *Builder) BuildNanos(ctx context.Context, source string) (*Image, error)
 			return nil, err
 		}
 	}
-	return Inspect(cached.content)
+	return image.Inspect(cached.content)
 }
 
 func (b *Builder) makeDisk(ctx context.Context, ops string, key wire.Digest, program, manifest []byte) (entry, error) {

@@ -10,7 +10,6 @@ import (
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 	"github.com/google/go-containerregistry/pkg/v1/remote"
 
-	"capsule.example/capsule/builder"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/internal/imagesig"
@@ -23,7 +22,7 @@ type Pulled struct {
 	Pinned string
 	// Path is the image's file, beside which lie its signatures.
 	Path       string
-	Image      *builder.Image
+	Image      *image.Image
 	Signatures []imagesig.Signature
 	manifest   manifest
 }
@@ -55,7 +54,7 @@ func (c Client) Cached(reference string) (Pulled, bool) {
 	if errors.Join(blobErr, fileErr) != nil || digestOf(file) != blob.Digest {
 		return Pulled{}, false
 	}
-	if p.Image, err = builder.Inspect(file); err == nil {
+	if p.Image, err = image.Inspect(file); err == nil {
 		p.Signatures, err = imagesig.ReadFile(p.Path+imagesig.Suffix, p.Image.Measurement)
 	}
 	return p, err == nil
@@ -110,7 +109,7 @@ func (c Client) fetch(r repository, ref name.Reference) (Pulled, error) {
 		if err != nil {
 			return Pulled{}, err
 		}
-		if p.Image, err = builder.Inspect(file); err != nil {
+		if p.Image, err = image.Inspect(file); err != nil {
 			return Pulled{}, err
 		}
 	}

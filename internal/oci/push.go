@@ -6,7 +6,7 @@ import (
 	"github.com/google/go-containerregistry/pkg/name"
 	"github.com/google/go-containerregistry/pkg/v1/remote"
 
-	"capsule.example/capsule/builder"
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/internal/imagesig"
 	"capsule.example/capsule/internal/sbom"
 	"capsule.example/capsule/runtime/wire"
@@ -16,7 +16,7 @@ const imageTitle = "image.img"
 
 // Push stores an image with its signatures and SBOM, and returns the reference
 // that pins it. Signatures that the registry has already are kept.
-func (c Client) Push(ctx context.Context, reference string, image *builder.Image, signatures []imagesig.Signature) (string, error) {
+func (c Client) Push(ctx context.Context, reference string, built *image.Image, signatures []imagesig.Signature) (string, error) {
 	ref, err := parse(reference)
 	if err != nil {
 		return "", err
@@ -31,18 +31,18 @@ func (c Client) Push(ctx context.Context, reference string, image *builder.Image
 	if err != nil {
 		return "", err
 	}
-	main := artifact{kind: imageType, title: imageTitle, content: image.File}
+	main := artifact{kind: imageType, title: imageTitle, content: built.File}
 	m := main.manifest()
 	artifacts := []artifact{main}
-	if sbom.Exists(image) {
-		bill, err := sbom.Of(image)
+	if sbom.Exists(built) {
+		bill, err := sbom.Of(built)
 		if err != nil {
 			return "", err
 		}
 		artifacts = append(artifacts, artifact{sbom.MediaType, imageTitle + sbom.Suffix, bill, new(m.descriptor())})
 	}
 	for _, s := range signatures {
-		artifacts = append(artifacts, signatureOf(m, image.Measurement, s))
+		artifacts = append(artifacts, signatureOf(m, built.Measurement, s))
 	}
 	for _, a := range artifacts {
 		if err := r.put(a); err != nil {

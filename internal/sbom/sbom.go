@@ -10,7 +10,6 @@ import (
 	"runtime/debug"
 	"strings"
 
-	"capsule.example/capsule/builder"
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -59,13 +58,13 @@ type dependency struct {
 }
 
 // Exists is false for a Nanos disk, which has no record of most that is in it.
-func Exists(built *builder.Image) bool { return !image.IsNanos(built.File) }
+func Exists(built *image.Image) bool { return !image.IsNanos(built.File) }
 
-func buildInfo(image *builder.Image) (*debug.BuildInfo, error) {
-	if !Exists(image) {
+func buildInfo(built *image.Image) (*debug.BuildInfo, error) {
+	if !Exists(built) {
 		return nil, wire.Errorf(wire.Invalid, "a Nanos image has no SBOM").WithHint("that of the native image lists the same Go modules")
 	}
-	info, err := buildinfo.Read(bytes.NewReader(image.File))
+	info, err := buildinfo.Read(bytes.NewReader(built.File))
 	if err != nil {
 		return nil, wire.Errorf(wire.Invalid, "the image has no record of its Go modules: %v", err).WithHint("`capsule build` makes images")
 	}
@@ -73,8 +72,8 @@ func buildInfo(image *builder.Image) (*debug.BuildInfo, error) {
 }
 
 // GoVersion returns the version of Go that an image says it was built with.
-func GoVersion(image *builder.Image) (string, error) {
-	info, err := buildInfo(image)
+func GoVersion(built *image.Image) (string, error) {
+	info, err := buildInfo(built)
 	if err != nil {
 		return "", err
 	}
@@ -83,15 +82,15 @@ func GoVersion(image *builder.Image) (string, error) {
 
 // Of returns the SBOM of an image, from the record that Go's linker left in it.
 // The same image always gives the same bytes.
-func Of(image *builder.Image) ([]byte, error) {
-	info, err := buildInfo(image)
+func Of(built *image.Image) ([]byte, error) {
+	info, err := buildInfo(built)
 	if err != nil {
 		return nil, err
 	}
-	d := document{Format: "CycloneDX", SpecVersion: "1.6", SerialNumber: serialNumber(image.Measurement), Version: 1}
+	d := document{Format: "CycloneDX", SpecVersion: "1.6", SerialNumber: serialNumber(built.Measurement), Version: 1}
 	d.Metadata.Component = component{
-		Ref: "image", Type: "application", Name: image.Manifest.Layer, Version: "sha256:" + image.Measurement.String(),
-		Hashes:     []hash{{"SHA-256", image.Measurement.String()}},
+		Ref: "image", Type: "application", Name: built.Manifest.Layer, Version: "sha256:" + built.Measurement.String(),
+		Hashes:     []hash{{"SHA-256", built.Measurement.String()}},
 		Properties: []property{{"capsule:go:version", info.GoVersion}},
 	}
 	// Vulnerability databases know Go's runtime and library under this name.
