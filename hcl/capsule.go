@@ -221,8 +221,8 @@ func (s scope) readMemory(body *hclsyntax.Body) int {
 
 const dateRule = `Write a date such as "2030-12-31", or an RFC 3339 time such as "2030-12-31T18:00:00Z".`
 
-// parseTime reads RFC 3339 or a date in UTC, which as an end includes its day.
-func parseTime(written string, end bool) (time.Time, bool) {
+// ParseTime reads RFC 3339 or a date in UTC, which as an end includes its day.
+func ParseTime(written string, end bool) (time.Time, bool) {
 	if day, err := time.Parse(time.DateOnly, written); err == nil {
 		if end {
 			day = day.AddDate(0, 0, 1)
@@ -238,7 +238,7 @@ func (s scope) readExpiry(body *hclsyntax.Body) int64 {
 	if !ok {
 		return 0
 	}
-	instant, ok := parseTime(written.value, true)
+	instant, ok := ParseTime(written.value, true)
 	if !ok || instant.Unix() <= 0 {
 		s.errorf(written.expr.Range(), "Invalid expires", dateRule)
 	}

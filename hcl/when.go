@@ -214,8 +214,8 @@ func (g *grant) contains(e *hclsyntax.FunctionCallExpr) constraint {
 func (g *grant) between(e *hclsyntax.FunctionCallExpr) constraint {
 	before := g.count
 	from, to := g.stringOperand(e.Args[1]), g.stringOperand(e.Args[2])
-	start, startOK := parseTime(from.raw, false)
-	end, endOK := parseTime(to.raw, true)
+	start, startOK := ParseTime(from.raw, false)
+	end, endOK := ParseTime(to.raw, true)
 	switch {
 	case g.count > before || from.expr == nil || to.expr == nil:
 	case !startOK:

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
@@ -25,10 +26,8 @@ type observed struct {
 	resources hubapi.Resources
 }
 
-func short(measurement wire.Digest) string { return measurement.String()[:12] }
-
 func (c *Change) describeNew() []string {
-	lines := []string{fmt.Sprintf("+ image %s (%s), %d MiB, on %s", c.Image, short(c.Measurement), c.capsule.MemoryMiB, c.Host)}
+	lines := []string{fmt.Sprintf("+ image %s (%s), %d MiB, on %s", c.Image, image.Short(c.Measurement), c.capsule.MemoryMiB, c.Host)}
 	if len(c.capsule.Manifest.Data) > 0 {
 		lines = append(lines, "+ data "+hidden)
 	}
@@ -64,7 +63,7 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 			return err
 		}
 		c.Actions = append(c.Actions, Upgrade)
-		c.Details = append(c.Details, fmt.Sprintf("~ image %s (%s) -> %s (%s)", is.manifest.Layer, short(is.identity.Measurement), c.image.Manifest.Layer, short(c.Measurement)))
+		c.Details = append(c.Details, fmt.Sprintf("~ image %s (%s) -> %s (%s)", is.manifest.Layer, image.Short(is.identity.Measurement), c.image.Manifest.Layer, image.Short(c.Measurement)))
 	}
 	switch at := is.identity.Machine; {
 	case at == c.declared.Machine:
@@ -128,13 +127,13 @@ func settingsOf(d wire.Declaration) (settings []string) {
 	}
 	if source := d.TimeSource; source != nil {
 		settings = append(settings, fmt.Sprintf("time source %s, within %v, CA %s", source.Address,
-			time.Duration(source.MaxDelayMillis)*time.Millisecond, short(sha256.Sum256([]byte(source.CA)))))
+			time.Duration(source.MaxDelayMillis)*time.Millisecond, image.Short(sha256.Sum256([]byte(source.CA)))))
 	}
 	if d.AcceptProcess {
 		settings = append(settings, "accepts hosts without a hypervisor")
 	}
 	if d.Crowd != nil {
-		settings = append(settings, fmt.Sprintf("crowd %s, of at least %d", short(d.Crowd.ID()), d.Crowd.Minimum))
+		settings = append(settings, fmt.Sprintf("crowd %s, of at least %d", image.Short(d.Crowd.ID()), d.Crowd.Minimum))
 	}
 	return settings
 }

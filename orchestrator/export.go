@@ -13,6 +13,7 @@ import (
 	"filippo.io/age"
 	"github.com/fxamacker/cbor/v2"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/keyring"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
@@ -140,8 +141,11 @@ func DecryptExport(encrypted io.Reader, owner ed25519.PrivateKey) ([]byte, error
 
 func parseExport(text []byte, owner wire.Key) (content exportContent, err error) {
 	var file exportFile
-	if json.Unmarshal(text, &file) != nil || file.Version != exportVersion {
-		return content, wire.Errorf(wire.Invalid, "the file is not an export of version %d", exportVersion)
+	switch err := json.Unmarshal(text, &file); {
+	case file.Version > exportVersion:
+		return content, fileformat.Newer(wire.Invalid, "the export", file.Version, exportVersion)
+	case err != nil || file.Version != exportVersion:
+		return content, wire.Errorf(wire.Invalid, "the file is not an export")
 	}
 	if !ed25519.Verify(owner[:], append([]byte(exportContext), file.Content...), file.Signature) || json.Unmarshal(file.Content, &content) != nil {
 		return exportContent{}, wire.Errorf(wire.Untrusted, "the export is not signed by the owner")

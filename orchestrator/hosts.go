@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/keyring"
@@ -40,9 +41,14 @@ func (o *Orchestrator) addressBook() (addressBook, error) {
 	content, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return addressBook{addressBookVersion, map[string]hubapi.Location{}}, nil
+	} else if err != nil {
+		return book, err
 	}
-	if err == nil && (json.Unmarshal(content, &book) != nil || book.Version != addressBookVersion || book.Hosts == nil) {
-		err = wire.Errorf(wire.Failed, "%s is damaged, or of a newer release", path).WithHint("remove it, and add the hosts again")
+	switch err = json.Unmarshal(content, &book); {
+	case book.Version > addressBookVersion:
+		err = fileformat.Newer(wire.Failed, path, book.Version, addressBookVersion)
+	case err != nil || book.Version != addressBookVersion || book.Hosts == nil:
+		err = wire.Errorf(wire.Failed, "%s is damaged", path).WithHint("remove it, and add the hosts again")
 	}
 	return book, err
 }
@@ -62,15 +68,7 @@ func (o *Orchestrator) AddHost(ctx context.Context, name string, location hubapi
 		return err
 	}
 	book.Hosts[name] = location
-	return writeJSON(o.Home.Path("known-hosts.json"), book, 0o600)
-}
-
-func writeJSON[T any](path string, value T, mode fs.FileMode) error {
-	content, err := json.MarshalIndent(value, "", "  ")
-	if err != nil {
-		return err
-	}
-	return home.WriteFile(path, append(content, '\n'), mode)
+	return home.WriteFile(o.Home.Path("known-hosts.json"), fileformat.JSON(book), 0o600)
 }
 
 // Hosts lists the hosts by name. One of this home stands over another of its name.
@@ -143,7 +141,7 @@ func (o *Orchestrator) ready(ctx context.Context, location hubapi.Location) (hub
 	switch {
 	case err != nil || i < 0:
 		return location, err
-	case hosts[i].Running && location.Address != "" && isWildcard(hosts[i].Address):
+	case hosts[i].Running && location.Address != "" && hubapi.IsWildcard(hosts[i].Address):
 		return location, nil
 	case hosts[i].Running:
 		return hosts[i].Location, nil
@@ -153,11 +151,6 @@ func (o *Orchestrator) ready(ctx context.Context, location hubapi.Location) (hub
 	o.Progress("host "+host.DefaultName, "starting")
 	status, err := host.Ensure(ctx, string(o.Home), host.DefaultName)
 	return hubapi.Location{Address: status.Address, Machine: status.Machine}, err
-}
-
-// isWildcard reports an address that others could not dial.
-func isWildcard(address string) bool {
-	return strings.HasPrefix(address, ":") || strings.HasPrefix(address, "0.0.0.0:") || strings.HasPrefix(address, "[::]:")
 }
 
 // PublicKey returns the key that text is, or that of the principal or else the

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/textfile"
@@ -127,8 +128,11 @@ func readLockfile(path string) (*lockfile, error) {
 		return nil, err
 	}
 	l := &lockfile{}
-	if json.Unmarshal(content, l) != nil || l.Version != lockfileVersion || !l.whole() {
-		return nil, wire.Errorf(wire.Invalid, "%s is damaged, or of a newer release", path).
+	switch err := json.Unmarshal(content, l); {
+	case l.Version > lockfileVersion:
+		return nil, fileformat.Newer(wire.Invalid, path, l.Version, lockfileVersion)
+	case err != nil || l.Version != lockfileVersion || !l.whole():
+		return nil, wire.Errorf(wire.Invalid, "%s is damaged", path).
 			WithHint("take it from version control: without it, a capsule could be installed twice")
 	}
 	return l, nil
@@ -187,5 +191,5 @@ func (l *lockfile) remove(owner wire.Key, name string, id wire.ID) error {
 
 func (l *lockfile) save() error {
 	slices.SortStableFunc(l.Capsules, func(a, b lockEntry) int { return cmp.Or(cmp.Compare(a.Owner, b.Owner), cmp.Compare(a.Name, b.Name)) })
-	return writeJSON(l.path, l, 0o644)
+	return home.WriteFile(l.path, fileformat.JSON(l), 0o644)
 }

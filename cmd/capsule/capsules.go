@@ -10,9 +10,9 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/policies"
-	"capsule.example/capsule/runtime/wire"
 )
 
 func (c *commands) capsuleCommands() []*cli.Command {
@@ -30,13 +30,6 @@ func (c *commands) capsuleCommands() []*cli.Command {
 	}
 }
 
-func short(measurement wire.Digest) string {
-	if measurement == (wire.Digest{}) {
-		return "-"
-	}
-	return measurement.String()[:12]
-}
-
 func (c *commands) list(ctx *cli.Context) error {
 	listed, err := c.List(ctx.Context)
 	if err != nil {
@@ -45,7 +38,7 @@ func (c *commands) list(ctx *cli.Context) error {
 	return report(c.output, listed, func(p page) {
 		p.row("CAPSULE", "HOST", "ADDRESS", "STATE", "IMAGE")
 		for _, entry := range listed {
-			p.row(entry.Owner+"/"+entry.Name, entry.Host, entry.Address, entry.State, short(entry.Measurement), entry.Cause)
+			p.row(entry.Owner+"/"+entry.Name, entry.Host, entry.Address, entry.State, image.Short(entry.Measurement), entry.Cause)
 		}
 	})
 }
@@ -109,7 +102,7 @@ func (c *commands) attest(ctx *cli.Context, name string, actor orchestrator.Acto
 		p.row("machine", attested.Machine)
 		p.row("owner", attested.OwnerKey)
 		for i, link := range attested.Chain {
-			p.row(fmt.Sprint("link ", i+1), fmt.Sprintf("%s of image %s on %s", link.Purpose, short(link.Measurement), link.Machine))
+			p.row(fmt.Sprint("link ", i+1), fmt.Sprintf("%s of image %s on %s", link.Purpose, image.Short(link.Measurement), link.Machine))
 		}
 		p.row("verified", "the vTPM quoted a fresh nonce, its machine vouches for it, and the chain leads from the owner to this guest")
 	})

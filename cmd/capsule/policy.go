@@ -7,6 +7,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"capsule.example/capsule/hcl"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
@@ -37,20 +38,9 @@ func (c *commands) policyCommands() []*cli.Command {
 
 const day = 24 * time.Hour
 
-func parseTime(text string) (time.Time, bool) {
-	for _, layout := range []string{time.RFC3339, time.DateOnly} {
-		if at, err := time.Parse(layout, text); err == nil {
-			return at, true
-		}
-	}
-	return time.Time{}, false
-}
-
 // parseExpiry takes a bare date to include that whole day, as policies do.
 func parseExpiry(text string, now time.Time) (time.Time, bool) {
-	if at, ok := parseTime(text); ok && len(text) == len(time.DateOnly) {
-		return at.Add(day), true
-	} else if ok {
+	if at, ok := hcl.ParseTime(text, true); ok {
 		return at, true
 	}
 	if number, inDays := strings.CutSuffix(text, "d"); inDays {
@@ -126,7 +116,7 @@ func (c *commands) checkPolicy(ctx *cli.Context) error {
 	now := time.Now()
 	if ctx.IsSet("at") {
 		var ok bool
-		if now, ok = parseTime(ctx.String("at")); !ok {
+		if now, ok = hcl.ParseTime(ctx.String("at"), false); !ok {
 			return usagef(ctx, "--at takes a date or an RFC 3339 time")
 		}
 	}

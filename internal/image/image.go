@@ -61,4 +61,12 @@ type Info struct {
 // Measure returns the measurement of an image: the SHA-256 of the whole file.
 func Measure(file []byte) wire.Digest { return sha256.Sum256(file) }
 
+// Short abbreviates a measurement or another digest for people, and shows a dash for none.
+func Short(digest wire.Digest) string {
+	if digest == (wire.Digest{}) {
+		return "-"
+	}
+	return digest.String()[:12]
+}
+
 func roundUp(n, unit uint64) uint64 { return (n + unit - 1) / unit * unit }

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"slices"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
@@ -74,11 +75,7 @@ type file struct {
 func Encode(measurement wire.Digest, signatures []Signature) []byte {
 	sorted := append([]Signature{}, signatures...)
 	slices.SortFunc(sorted, func(a, b Signature) int { return bytes.Compare(a.Key[:], b.Key[:]) })
-	encoded, err := json.MarshalIndent(file{formatVersion, measurement, sorted}, "", "  ")
-	if err != nil {
-		panic(err) // every field has an encoding
-	}
-	return append(encoded, '\n')
+	return fileformat.JSON(file{formatVersion, measurement, sorted})
 }
 
 // Decode reads a signature file, which messages call name, and checks every
@@ -95,8 +92,7 @@ func Decode(name string, content []byte) (wire.Digest, []Signature, error) {
 	const mend = "get it again from its signer, or delete it and sign again"
 	switch {
 	case f.Version > formatVersion:
-		return wire.Digest{}, nil, wire.Errorf(wire.Invalid, "%s has format %d, and this capsule reads format %d", name, f.Version, formatVersion).
-			WithHint("use a newer release")
+		return wire.Digest{}, nil, fileformat.Newer(wire.Invalid, name, f.Version, formatVersion)
 	case err != nil || f.Version != formatVersion:
 		return wire.Digest{}, nil, wire.Errorf(wire.Untrusted, "%s is damaged, or not a signature file", name).WithHint(mend)
 	case len(f.Signatures) > MaxSignatures:

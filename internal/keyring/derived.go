@@ -40,7 +40,7 @@ func OpenInbox(owner ed25519.PrivateKey, sealed []byte) ([]byte, error) {
 	}
 	plain, err := hpke.Open(key, hpke.HKDFSHA256(), hpke.AES256GCM(), []byte(wire.InboxInfo), sealed)
 	if err != nil {
-		return nil, wire.Errorf(wire.Untrusted, "the answer was sealed to another key, or has been altered")
+		return nil, wire.Errorf(wire.Untrusted, "the answer was sealed to another key or by a newer release, or has been altered")
 	}
 	return plain, nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"filippo.io/age"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/policies"
@@ -89,11 +90,7 @@ func (k *Keyring) create(name string, file keyFile) (Entry, error) {
 	if err := home.CheckName("key", name); err != nil {
 		return Entry{}, err
 	}
-	text, err := json.MarshalIndent(file, "", "  ")
-	if err != nil {
-		return Entry{}, err
-	}
-	if err := home.CreateFile(k.path(name), append(text, '\n'), 0o600); errors.Is(err, fs.ErrExist) {
+	if err := home.CreateFile(k.path(name), fileformat.JSON(file), 0o600); errors.Is(err, fs.ErrExist) {
 		return Entry{}, wire.Errorf(wire.Invalid, "a key named %s already exists", name).WithHint("choose another name: a key is never overwritten")
 	} else if err != nil {
 		return Entry{}, wire.Errorf(wire.Failed, "cannot store the key %s: %v", name, err)
@@ -121,7 +118,7 @@ func (k *Keyring) read(name string) (keyFile, fs.FileInfo, error) {
 	err = json.Unmarshal(text, &file)
 	switch {
 	case file.Version > fileVersion:
-		return keyFile{}, nil, wire.Errorf(wire.Failed, "%s has format version %d, and this release reads %d", path, file.Version, fileVersion).WithHint("upgrade capsule")
+		return keyFile{}, nil, fileformat.Newer(wire.Failed, path, file.Version, fileVersion)
 	case err != nil || file.Version != fileVersion || file.Public == wire.Key{}:
 		return keyFile{}, nil, wire.Errorf(wire.Failed, "%s is not a key file", path).WithHint("restore it from a backup; other formats go through `capsule key import`")
 	}

@@ -3,6 +3,7 @@ package oci
 import (
 	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 
 	"github.com/google/go-containerregistry/pkg/name"
 	v1 "github.com/google/go-containerregistry/pkg/v1"
@@ -10,12 +11,16 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/static"
 	"github.com/google/go-containerregistry/pkg/v1/types"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/runtime/wire"
 )
 
+// imageFamily and a version make the type of an image.
+const imageFamily = "application/vnd.capsule.image.v"
+
 // Each is the type of an artifact, and of its one blob.
 const (
-	imageType     = "application/vnd.capsule.image.v1"
+	imageType     = imageFamily + "1"
 	signatureType = "application/vnd.capsule.image.signature.v1+json"
 )
 
@@ -45,7 +50,12 @@ func (m manifest) descriptor() v1.Descriptor           { return describe(types.O
 // onlyBlob returns the content of an artifact of the given kind.
 func (m manifest) onlyBlob(kind types.MediaType) (v1.Descriptor, error) {
 	var parsed v1.Manifest
-	if json.Unmarshal(m, &parsed) != nil || len(parsed.Layers) != 1 || parsed.Layers[0].MediaType != kind || parsed.Layers[0].Digest.Algorithm != "sha256" {
+	err := json.Unmarshal(m, &parsed)
+	var version int
+	if _, scanErr := fmt.Sscanf(parsed.ArtifactType, imageFamily+"%d", &version); scanErr == nil && version > 1 {
+		return v1.Descriptor{}, fileformat.Newer(wire.Invalid, "the artifact", version, 1)
+	}
+	if err != nil || len(parsed.Layers) != 1 || parsed.Layers[0].MediaType != kind || parsed.Layers[0].Digest.Algorithm != "sha256" {
 		return v1.Descriptor{}, wire.Errorf(wire.Invalid, "it is not an artifact of the type %s", kind).WithHint("`capsule image push` makes them")
 	}
 	return parsed.Layers[0], nil

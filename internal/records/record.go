@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -93,7 +94,7 @@ func readFile[T recordFile | ownerFile](path string) (T, error) {
 	}
 	var header struct{ Version int }
 	if json.Unmarshal(text, &header) == nil && header.Version > fileVersion {
-		return file, wire.Errorf(wire.Failed, "%s has format version %d, and this release reads %d", path, header.Version, fileVersion).WithHint("upgrade capsule")
+		return file, fileformat.Newer(wire.Failed, path, header.Version, fileVersion)
 	}
 	if header.Version != fileVersion || json.Unmarshal(text, &file) != nil {
 		return file, damaged(path)
@@ -102,11 +103,7 @@ func readFile[T recordFile | ownerFile](path string) (T, error) {
 }
 
 func writeFile[T recordFile | ownerFile](path string, file T) error {
-	text, err := json.MarshalIndent(file, "", "  ")
-	if err != nil {
-		return err
-	}
-	return home.WriteFile(path, append(text, '\n'), 0o600)
+	return home.WriteFile(path, fileformat.JSON(file), 0o600)
 }
 
 func damaged(path string) error {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/keyring"
 	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/policies"
@@ -58,8 +59,7 @@ func SignReference(record Record, owner ed25519.PrivateKey) ([]byte, error) {
 	if err := reference.check(); err != nil {
 		return nil, err
 	}
-	text, err := json.MarshalIndent(referenceFile{reference, wire.Sign(owner, reference).Signature}, "", "  ")
-	return append(text, '\n'), err
+	return fileformat.JSON(referenceFile{reference, wire.Sign(owner, reference).Signature}), nil
 }
 
 // ParseReference reads the bytes of a reference file and checks its signature.
@@ -72,7 +72,7 @@ func ParseReference(data []byte) (Reference, error) {
 	err = json.Unmarshal(text, &file)
 	switch {
 	case file.Version > referenceVersion:
-		return Reference{}, wire.Errorf(wire.Invalid, "the reference has format version %d, and this release reads %d", file.Version, referenceVersion).WithHint("upgrade capsule")
+		return Reference{}, fileformat.Newer(wire.Invalid, "the reference", file.Version, referenceVersion)
 	case err != nil || file.Version != referenceVersion:
 		return Reference{}, wire.Errorf(wire.Invalid, "this is not a capsule reference").WithHint("its owner makes one with `capsule ref NAME -o FILE`")
 	}

@@ -4,12 +4,12 @@ package sbom
 import (
 	"bytes"
 	"debug/buildinfo"
-	"encoding/json"
 	"fmt"
 	"net/url"
 	"runtime/debug"
 	"strings"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -105,8 +105,7 @@ func Of(built *image.Image) ([]byte, error) {
 		whole.DependsOn = append(whole.DependsOn, c.Ref)
 	}
 	d.Dependencies = []dependency{whole}
-	encoded, err := json.MarshalIndent(d, "", "  ")
-	return append(encoded, '\n'), err
+	return fileformat.JSON(d), nil
 }
 
 func componentOf(module *debug.Module) component {

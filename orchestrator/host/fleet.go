@@ -3,7 +3,6 @@ package host
 import (
 	"cmp"
 	"net"
-	"net/netip"
 	"regexp"
 	"strconv"
 	"strings"
@@ -52,15 +51,10 @@ func (f Fleet) check(listen string) error {
 		return wire.Errorf(wire.Invalid, "%.100q is not a prefix for etcd", f.Prefix).WithHint("write it like /capsule or /capsule/staging")
 	case (f.Certificate == "") != (f.Key == ""):
 		return wire.Errorf(wire.Invalid, "--etcd-cert and --etcd-key go together")
-	case f.Advertise != "" && !dialable(f.Advertise), len(f.Etcd) > 0 && isWildcard(advertised):
+	case f.Advertise != "" && !dialable(f.Advertise), len(f.Etcd) > 0 && hubapi.IsWildcard(advertised):
 		return wire.Errorf(wire.Invalid, "other hosts cannot dial %.100q", advertised).WithHint("give this host's address with --advertise HOST:PORT")
 	}
 	return cmp.Or(endpointsErr, labelsErr)
-}
-
-func isWildcard(address string) bool {
-	parsed, err := netip.ParseAddrPort(address)
-	return strings.HasPrefix(address, ":") || err == nil && parsed.Addr().IsUnspecified()
 }
 
 var hostForm = regexp.MustCompile(`^[\w.:-]{1,253}$`)
@@ -68,7 +62,7 @@ var hostForm = regexp.MustCompile(`^[\w.:-]{1,253}$`)
 func dialable(address string) bool {
 	name, digits, _ := net.SplitHostPort(address)
 	port, err := strconv.ParseUint(digits, 10, 16)
-	return err == nil && port != 0 && hostForm.MatchString(name) && !isWildcard(address)
+	return err == nil && port != 0 && hostForm.MatchString(name) && !hubapi.IsWildcard(address)
 }
 
 // endpoints returns each as HOST:PORT, and whether they speak TLS.

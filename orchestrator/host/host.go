@@ -21,7 +21,9 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -105,18 +107,20 @@ type stored[T any] struct {
 }
 
 func encodeFile[T any](value T) []byte {
-	data, err := json.MarshalIndent(stored[T]{fileVersion, value}, "", "  ")
-	if err != nil {
-		panic(err) // every type that is stored has an encoding
-	}
-	return append(data, '\n')
+	return fileformat.JSON(stored[T]{fileVersion, value})
 }
 
 func readFile[T any](path string) (T, error) {
 	var file stored[T]
 	data, err := os.ReadFile(path)
-	if err == nil && (json.Unmarshal(data, &file) != nil || file.Version != fileVersion) {
-		err = wire.Errorf(wire.Failed, "%q is damaged, or from a newer release", path).WithHint("restore it from a backup")
+	if err != nil {
+		return file.Value, err
+	}
+	switch err = json.Unmarshal(data, &file); {
+	case file.Version > fileVersion:
+		err = fileformat.Newer(wire.Failed, strconv.Quote(path), file.Version, fileVersion)
+	case err != nil || file.Version != fileVersion:
+		err = wire.Errorf(wire.Failed, "%q is damaged", path).WithHint("restore it from a backup")
 	}
 	return file.Value, err
 }
