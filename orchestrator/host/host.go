@@ -7,6 +7,9 @@
 //
 // Use Ensure to get a host that runs, Run or Start to set one up, and Lookup to
 // find one without starting it.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package host
 
 import (
@@ -18,13 +21,15 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
 
 // DefaultName is the host that a command starts when it needs one.
-const DefaultName = "local"
+const DefaultName = home.DefaultHost
 
 // Config says which host to run, and how.
 type Config struct {
@@ -32,10 +37,11 @@ type Config struct {
 	Home, Name string
 	// Settings replace the remembered ones, field by field, where they are set.
 	Settings Settings
-	// Log takes Run's log, as JSON lines. It defaults to standard error.
-	Log io.Writer
 	// Ready is called once Run answers callers.
 	Ready func(Status)
+
+	// log takes Run's log, as JSON lines. It defaults to standard error.
+	log io.Writer
 }
 
 // Status describes a host.
@@ -101,18 +107,20 @@ type stored[T any] struct {
 }
 
 func encodeFile[T any](value T) []byte {
-	data, err := json.MarshalIndent(stored[T]{fileVersion, value}, "", "  ")
-	if err != nil {
-		panic(err) // every type that is stored has an encoding
-	}
-	return append(data, '\n')
+	return fileformat.JSON(stored[T]{fileVersion, value})
 }
 
 func readFile[T any](path string) (T, error) {
 	var file stored[T]
 	data, err := os.ReadFile(path)
-	if err == nil && (json.Unmarshal(data, &file) != nil || file.Version != fileVersion) {
-		err = wire.Errorf(wire.Failed, "%q is damaged, or from a newer release", path).WithHint("restore it from a backup")
+	if err != nil {
+		return file.Value, err
+	}
+	switch err = json.Unmarshal(data, &file); {
+	case file.Version > fileVersion:
+		err = fileformat.Newer(wire.Failed, strconv.Quote(path), file.Version, fileVersion)
+	case err != nil || file.Version != fileVersion:
+		err = wire.Errorf(wire.Failed, "%q is damaged", path).WithHint("restore it from a backup")
 	}
 	return file.Value, err
 }
