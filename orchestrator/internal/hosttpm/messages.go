@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -97,23 +98,11 @@ func decode[M message](file []byte) (m M, err error) {
 		WithHint("the steps of `capsule tpm` are request, challenge, answer and issue, and each reads the file of the one before")
 }
 
-// attestationPublic is restricted: it signs only what the TPM itself says.
+// attestationPublic is the public area of the attestation key at a point.
 func attestationPublic(x, y []byte) tpm2.TPMTPublic {
-	return tpm2.TPMTPublic{
-		Type:    tpm2.TPMAlgECC,
-		NameAlg: tpm2.TPMAlgSHA256,
-		ObjectAttributes: tpm2.TPMAObject{
-			FixedTPM: true, FixedParent: true, SensitiveDataOrigin: true, UserWithAuth: true, NoDA: true, Restricted: true, SignEncrypt: true,
-		},
-		Parameters: tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{
-			CurveID: tpm2.TPMECCNistP256,
-			Scheme: tpm2.TPMTECCScheme{
-				Scheme:  tpm2.TPMAlgECDSA,
-				Details: tpm2.NewTPMUAsymScheme(tpm2.TPMAlgECDSA, &tpm2.TPMSSigSchemeECDSA{HashAlg: tpm2.TPMAlgSHA256}),
-			},
-		}),
-		Unique: pointID(x, y),
-	}
+	public := attest.QuotingKeyTemplate()
+	public.Unique = pointID(x, y)
+	return public
 }
 
 func pointID(x, y []byte) tpm2.TPMUPublicID {

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -33,7 +34,7 @@ func newSocketPorts() (*socketPorts, []*os.File, error) {
 	p := &socketPorts{sockets: map[uint32]*net.UnixConn{}}
 	var ends []*os.File
 	for port := wire.PortTPM; port <= wire.PortHost; port++ {
-		ours, theirs, err := socketPair(unix.SOCK_SEQPACKET)
+		ours, theirs, err := proc.SocketPair(unix.SOCK_SEQPACKET | unix.SOCK_NONBLOCK)
 		if err != nil {
 			p.close()
 			closeFiles(ends)
@@ -54,21 +55,6 @@ func closeFiles(files []*os.File) {
 	for _, file := range files {
 		file.Close()
 	}
-}
-
-func socketPair(kind int) (*net.UnixConn, *os.File, error) {
-	pair, err := unix.Socketpair(unix.AF_UNIX, kind|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return nil, nil, err
-	}
-	ours, theirs := os.NewFile(uintptr(pair[0]), "launcher"), os.NewFile(uintptr(pair[1]), "guest")
-	defer ours.Close()
-	conn, err := net.FileConn(ours)
-	if err != nil {
-		theirs.Close()
-		return nil, nil, err
-	}
-	return conn.(*net.UnixConn), theirs, nil
 }
 
 func guestDials(port uint32) bool { return port == wire.PortTPM || port == wire.PortHub }
@@ -95,7 +81,7 @@ func sendStream(socket *net.UnixConn, open *atomic.Int32, limit int32) (Stream, 
 		release()
 		return nil, ErrBusy
 	}
-	ours, theirs, err := socketPair(unix.SOCK_STREAM)
+	ours, theirs, err := proc.SocketPair(unix.SOCK_STREAM | unix.SOCK_NONBLOCK)
 	if err != nil {
 		release()
 		return nil, err

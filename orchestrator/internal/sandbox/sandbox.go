@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"runtime"
@@ -14,6 +15,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"capsule.example/capsule/orchestrator/internal/proc"
 )
 
 // Namespaces says which namespaces a program gets. The system call filter is
@@ -43,8 +46,8 @@ type Config struct {
 // Process is a sandbox, which dies with the process that started it.
 type Process struct {
 	command *exec.Cmd
-	line    *os.File // to the child, until it becomes the program
-	done    chan struct{}
+	line    net.Conn // to the child, until it becomes the program
+	done    <-chan struct{}
 }
 
 // Seal returns a file in memory that holds program and that nobody can change.
@@ -85,12 +88,11 @@ func Start(config Config) (*Process, error) {
 		return nil, err
 	}
 	defer root.Close()
-	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	line, theirs, err := proc.SocketPair(unix.SOCK_STREAM)
 	if err != nil {
 		return nil, err
 	}
-	p := &Process{line: os.NewFile(uintptr(pair[0]), "sandbox"), done: make(chan struct{})}
-	theirs := os.NewFile(uintptr(pair[1]), "line")
+	p := &Process{line: line}
 	defer theirs.Close()
 
 	text, err := json.Marshal(orders{config.Args, len(config.Files), config.MemoryMiB, config.User, config.Namespaces})
@@ -104,9 +106,7 @@ func Start(config Config) (*Process, error) {
 		ExtraFiles:  append(append([]*os.File{}, config.Files...), theirs, config.Program, root),
 		SysProcAttr: config.attributes(),
 	}
-	started := make(chan error)
-	go p.wait(started)
-	if err := <-started; err != nil {
+	if p.done, err = proc.Start(p.command); err != nil {
 		p.line.Close()
 		return nil, fmt.Errorf("start the sandbox: %w", err)
 	}
@@ -114,7 +114,7 @@ func Start(config Config) (*Process, error) {
 }
 
 func (c Config) attributes() *syscall.SysProcAttr {
-	a := &syscall.SysProcAttr{Setsid: true, Pdeathsig: syscall.SIGKILL}
+	a := &syscall.SysProcAttr{Setsid: true}
 	if c.Namespaces != NoNamespaces {
 		a.Cloneflags = unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWIPC | unix.CLONE_NEWUTS
 	}
@@ -140,18 +140,6 @@ func removedFolder() (*os.File, error) {
 	}
 	defer os.Remove(path)
 	return os.Open(path)
-}
-
-func (p *Process) wait(started chan<- error) {
-	// Pdeathsig fires when the starting thread ends, so that thread must last.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	err := p.command.Start()
-	started <- err
-	if err == nil {
-		_ = p.command.Wait() // the status stays in ProcessState
-		close(p.done)
-	}
 }
 
 // Run starts the program, or says which part of the sandbox could not be had.

@@ -59,7 +59,7 @@ func forbiddenCommands() map[string][]byte {
 		"undefine": encode(tpm2.NVUndefineSpace{AuthHandle: owner, NVIndex: anchor}),
 		"define":   encode(tpm2.NVDefineSpace{AuthHandle: owner, PublicInfo: tpm2.New2B(tpm2.TPMSNVPublic{NVIndex: attest.AnchorIndex})}),
 		"evict":    encode(tpm2.EvictControl{Auth: owner, ObjectHandle: named(attest.SealedKeyHandle), PersistentHandle: attest.SealedKeyHandle}),
-		"new key":  encode(tpm2.CreatePrimary{PrimaryHandle: owner, InPublic: tpm2.New2B(quotingKeyTemplate())}),
+		"new key":  encode(tpm2.CreatePrimary{PrimaryHandle: owner, InPublic: tpm2.New2B(attest.QuotingKeyTemplate())}),
 		"sign": encode(tpm2.Sign{
 			KeyHandle: named(attest.QuotingKeyHandle), Digest: tpm2.TPM2BDigest{Buffer: digest},
 			Validation: tpm2.TPMTTKHashCheck{Tag: tpm2.TPMSTHashCheck},

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -90,13 +91,11 @@ func (f *folder) release() error {
 	return errors.Join(err, syscall.Flock(int(f.lock.Fd()), syscall.LOCK_UN), f.lock.Close())
 }
 
-// makeDurableDir is os.MkdirAll that survives a power cut.
+// makeDurableDir syncs a folder that exists too: its maker may have been killed.
 func makeDurableDir(path string) error {
 	parent := filepath.Dir(filepath.Clean(path))
-	if _, err := os.Stat(parent); errors.Is(err, fs.ErrNotExist) {
-		if err := makeDurableDir(parent); err != nil {
-			return err
-		}
+	if err := home.MakeFolder(parent); err != nil {
+		return err
 	}
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err

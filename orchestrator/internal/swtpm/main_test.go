@@ -14,8 +14,10 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"testing"
 
+	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/wire"
@@ -90,7 +92,7 @@ func anchorOf(n int) []byte { return bytes.Repeat([]byte{byte(n)}, attest.Anchor
 // connect returns a guest's end of the stream, and the result of Serve.
 func connect(t testing.TB, tpm *TPM) (*os.File, <-chan error) {
 	t.Helper()
-	ours, theirs, err := socketPair()
+	ours, theirs, err := proc.SocketPair(syscall.SOCK_STREAM)
 	check(t, err)
 	t.Cleanup(func() { theirs.Close() })
 	served := make(chan error, 1)

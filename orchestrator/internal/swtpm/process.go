@@ -9,11 +9,11 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"runtime"
 	"strings"
 	"syscall"
 	"time"
 
+	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -30,7 +30,7 @@ type process struct {
 	command   *exec.Cmd
 	conn      net.Conn
 	responses *bufio.Reader
-	done      chan struct{}
+	done      <-chan struct{}
 	output    firstBytes // complete once done is closed
 }
 
@@ -39,13 +39,13 @@ func startProcess(f *folder, key []byte) (*process, error) {
 	if err != nil {
 		return nil, wire.Errorf(wire.Failed, "swtpm is not installed").WithHint("install it, on Debian with `apt install swtpm`")
 	}
-	ours, theirs, err := socketPair()
+	ours, theirs, err := proc.SocketPair(syscall.SOCK_STREAM)
 	if err != nil {
 		return nil, fmt.Errorf("connecting to swtpm: %w", err)
 	}
 	defer theirs.Close()
 
-	p := &process{conn: ours, responses: bufio.NewReader(ours), done: make(chan struct{})}
+	p := &process{conn: ours, responses: bufio.NewReader(ours)}
 	// The folder is the working directory because swtpm's options have no
 	// quoting. Descriptor 3 is the first of ExtraFiles.
 	p.command = exec.Command(program, "socket", "--tpm2", "--fd", "3", "--terminate",
@@ -55,7 +55,7 @@ func startProcess(f *folder, key []byte) (*process, error) {
 	p.command.ExtraFiles = []*os.File{theirs, f.lock}
 	p.command.Stderr = &p.output
 	// Its own process group keeps a terminal's Ctrl-C for the launcher.
-	p.command.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setpgid: true}
+	p.command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	release, err := passKey(p.command, key)
 	if err != nil {
 		ours.Close()
@@ -63,39 +63,11 @@ func startProcess(f *folder, key []byte) (*process, error) {
 	}
 	defer release()
 
-	started := make(chan error)
-	go p.run(started)
-	if err := <-started; err != nil {
+	if p.done, err = proc.Start(p.command); err != nil {
 		ours.Close()
 		return nil, fmt.Errorf("starting swtpm: %w", err)
 	}
 	return p, nil
-}
-
-func (p *process) run(started chan<- error) {
-	// Pdeathsig fires when the starting thread ends, so that thread must last.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	err := p.command.Start()
-	started <- err
-	if err == nil {
-		_ = p.command.Wait() // the status stays in ProcessState
-		close(p.done)
-	}
-}
-
-func socketPair() (ours net.Conn, theirs *os.File, err error) {
-	pair, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, nil, err
-	}
-	file, theirs := os.NewFile(uintptr(pair[0]), "swtpm"), os.NewFile(uintptr(pair[1]), "launcher")
-	defer file.Close()
-	if ours, err = net.FileConn(file); err != nil {
-		theirs.Close()
-		return nil, nil, err
-	}
-	return ours, theirs, nil
 }
 
 // Send implements transport.TPM. After kill its error is net.ErrClosed.

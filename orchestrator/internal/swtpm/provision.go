@@ -39,7 +39,7 @@ func measure(tpm transport.TPM, measurement wire.Digest) error {
 // provision gives a new TPM its quoting key, sealing key and anchor. All are
 // NoDA: a vTPM is never shut down in order, which would count as an attack.
 func provision(tpm transport.TPM, measurement wire.Digest) error {
-	if err := persist(tpm, tpm2.TPMRHEndorsement, quotingKeyTemplate(), nil, attest.QuotingKeyHandle); err != nil {
+	if err := persist(tpm, tpm2.TPMRHEndorsement, attest.QuotingKeyTemplate(), nil, attest.QuotingKeyHandle); err != nil {
 		return fmt.Errorf("making the quoting key: %w", err)
 	}
 	template, err := sealedKeyTemplate(measurement)
@@ -64,24 +64,6 @@ func provision(tpm transport.TPM, measurement wire.Digest) error {
 		return fmt.Errorf("defining the anchor: %w", err)
 	}
 	return nil
-}
-
-func quotingKeyTemplate() tpm2.TPMTPublic {
-	return tpm2.TPMTPublic{
-		Type:    tpm2.TPMAlgECC,
-		NameAlg: tpm2.TPMAlgSHA256,
-		ObjectAttributes: tpm2.TPMAObject{
-			FixedTPM: true, FixedParent: true, SensitiveDataOrigin: true, UserWithAuth: true,
-			NoDA: true, Restricted: true, SignEncrypt: true,
-		},
-		Parameters: tpm2.NewTPMUPublicParms(tpm2.TPMAlgECC, &tpm2.TPMSECCParms{
-			CurveID: tpm2.TPMECCNistP256,
-			Scheme: tpm2.TPMTECCScheme{
-				Scheme:  tpm2.TPMAlgECDSA,
-				Details: tpm2.NewTPMUAsymScheme(tpm2.TPMAlgECDSA, &tpm2.TPMSSigSchemeECDSA{HashAlg: tpm2.TPMAlgSHA256}),
-			},
-		}),
-	}
 }
 
 // sealedKeyTemplate lacks UserWithAuth, so that only its PCR policy opens it.
