@@ -15,7 +15,7 @@ import (
 const (
 	counterSize = 8
 	// The NV indexes that the TCG's registry of handles leaves to a TPM's owner.
-	firstOwnerIndex, ownerIndexes = 0x01000000, 0x400000
+	firstOwnerIndex, ownerIndexes = 0x01800000, 0x400000
 )
 
 func randomCounter() tpm2.TPMHandle { return firstOwnerIndex + rand.N[tpm2.TPMHandle](ownerIndexes) }
@@ -43,7 +43,18 @@ func (d device) defineCounter(index tpm2.TPMHandle) (uint64, error) {
 	if err != nil {
 		return 0, fmt.Errorf("define a counter: %w", err)
 	}
-	return d.stepCounter(counterHandle(index, false))
+	value, err := d.stepCounter(counterHandle(index, false))
+	if err != nil {
+		d.removeCounter(index)
+	}
+	return value, err
+}
+
+// removeCounter undoes defineCounter. Else a service that fails and restarts
+// would soon fill the TPM's NV memory.
+func (d device) removeCounter(index tpm2.TPMHandle) {
+	// The caller has a failure to report already.
+	_, _ = tpm2.NVUndefineSpace{AuthHandle: tpm2.TPMRHOwner, NVIndex: counterHandle(index, true)}.Execute(d)
 }
 
 // stepCounter returns the new value.

@@ -26,13 +26,27 @@ const (
 	maxResponseSize                    = 4096
 
 	socketTimeout = 2 * time.Minute
-	firstRetry    = 10 * time.Millisecond
-	longestRetry  = 10 * time.Second
-	maxHandles    = 64
+	firstPause    = 10 * time.Millisecond
+	longestPause  = time.Second
+	// patience outlasts another user who has the TPM make an RSA key.
+	patience   = 30 * time.Second
+	maxHandles = 64
 )
 
 // busy lists the warnings after which a command may be sent again.
-var busy = []tpm2.TPMRC{tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting, tpm2.TPMRCNVRate}
+var busy = []error{tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting, tpm2.TPMRCNVRate, tpm2.TPMRCNVUnavailable}
+
+// insist repeats try, with pauses, while it fails with one of passing.
+func insist[T any](try func() (T, error), passing ...error) (T, error) {
+	giveUp := time.Now().Add(patience)
+	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		result, err := try()
+		if !slices.ContainsFunc(passing, func(p error) bool { return errors.Is(err, p) }) || time.Now().After(giveUp) {
+			return result, err
+		}
+		time.Sleep(pause)
+	}
+}
 
 // device is an open TPM, and a transport.TPM.
 type device struct{ stream io.ReadWriteCloser }
@@ -40,7 +54,7 @@ type device struct{ stream io.ReadWriteCloser }
 // use lends work the TPM at path: a character device, or the socket of an
 // emulator. Either may admit one user at a time, so it is never kept open.
 func use(path string, work func(device) error) error {
-	stream, err := openStream(path)
+	stream, err := insist(func() (io.ReadWriteCloser, error) { return openStream(path) }, syscall.EBUSY)
 	if err != nil {
 		return wire.Errorf(wire.Failed, "the TPM %q cannot be opened: %v", path, err).
 			WithHint("give --tpm a TPM 2.0 that this user may open, usually /dev/tpmrm0")
@@ -82,16 +96,21 @@ func openStream(path string) (io.ReadWriteCloser, error) {
 
 // Send implements transport.TPM.
 func (d device) Send(command []byte) ([]byte, error) {
-	for pause := firstRetry; ; pause *= 2 {
-		if _, err := d.stream.Write(command); err != nil {
-			return nil, err
-		}
-		response, err := readResponse(d.stream)
-		if err != nil || pause > longestRetry || !slices.Contains(busy, tpm2.TPMRC(binary.BigEndian.Uint32(response[codeOffset:]))) {
-			return response, err
-		}
-		time.Sleep(pause)
+	return insist(func() ([]byte, error) { return d.exchange(command) }, busy...)
+}
+
+func (d device) exchange(command []byte) ([]byte, error) {
+	if _, err := d.stream.Write(command); err != nil {
+		return nil, err
 	}
+	response, err := readResponse(d.stream)
+	if err != nil {
+		return nil, err
+	}
+	if code := tpm2.TPMRC(binary.BigEndian.Uint32(response[codeOffset:])); slices.Contains(busy, error(code)) {
+		return nil, code
+	}
+	return response, nil
 }
 
 // readResponse offers a whole buffer, since a device drops what a read leaves.
@@ -110,7 +129,7 @@ func readResponse(r io.Reader) ([]byte, error) {
 }
 
 // flushAll frees the TPM's few slots, which a killed process leaves taken unless
-// a resource manager stands between. One that does shows only our own handles.
+// a resource manager stands between. One that does hides its other users' handles.
 func (d device) flushAll() {
 	for _, kind := range []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession} {
 		listed, err := tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: maxHandles}.Execute(d)

@@ -94,7 +94,7 @@ func Create(path string, pcrs []int, dir string) (Identity, error) {
 			return err
 		}
 		for _, pcr := range id.Boot {
-			if pcr.Value == (wire.Digest{}) {
+			if pcr.blank() {
 				return wire.Errorf(wire.Invalid, "this machine measured nothing into PCR %d, so any system could give it any value", pcr.Index).
 					WithHint("leave it out of --tpm-pcrs, or turn measured boot on")
 			}
@@ -111,7 +111,11 @@ func Create(path string, pcrs []int, dir string) (Identity, error) {
 		if err != nil {
 			return err
 		}
-		return newFloors(dir, s).save(epoch)
+		if err := newFloors(dir, s).save(epoch); err != nil {
+			d.removeCounter(id.Counter)
+			return wire.AsError(fmt.Errorf("store the epoch: %w", err))
+		}
+		return nil
 	})
 	return id, err
 }
@@ -164,6 +168,19 @@ func (d device) loadRoot(id Identity) (object, secret, error) {
 	}
 	root := object{tpm2.NamedHandle{Handle: loaded.ObjectHandle, Name: loaded.Name}, public}
 
+	// A measurement into any PCR, such as IMA's of each new program, voids a
+	// policy session that is under way (TPM 2.0 Part 3, TPM2_PolicyPCR).
+	s, err := insist(func() (secret, error) { return d.computeSecret(id, parent, root) }, tpm2.TPMRCPCRChanged)
+	if err != nil {
+		if cause := d.explainBoot(id.Boot); cause != nil {
+			return object{}, nil, cause
+		}
+		return object{}, nil, fmt.Errorf("use the root key: %w", err)
+	}
+	return root, s, nil
+}
+
+func (d device) computeSecret(id Identity, parent, root object) (secret, error) {
 	// The secret crosses the bus encrypted.
 	private := []tpm2.AuthOption{tpm2.Salted(parent.Handle, parent.public), tpm2.AESEncryption(sessionKeyBits, tpm2.EncryptOut)}
 	session := tpm2.HMAC(tpm2.TPMAlgSHA256, nonceSize, private...)
@@ -174,12 +191,9 @@ func (d device) loadRoot(id Identity) (object, secret, error) {
 	input := binary.BigEndian.AppendUint32([]byte("capsule host secret 1\x00"), uint32(id.Counter))
 	computed, err := tpm2.Hmac{Handle: root.with(session), Buffer: tpm2.TPM2BMaxBuffer{Buffer: input}, HashAlg: tpm2.TPMAlgSHA256}.Execute(d)
 	if err != nil {
-		if cause := d.explainBoot(id.Boot); cause != nil {
-			return object{}, nil, cause
-		}
-		return object{}, nil, fmt.Errorf("use the root key: %w", err)
+		return nil, err
 	}
-	return root, computed.OutHMAC.Buffer, nil
+	return computed.OutHMAC.Buffer, nil
 }
 
 func (b Boot) satisfy(tpm transport.TPM, session tpm2.TPMISHPolicy, _ tpm2.TPM2BNonce) error {

@@ -16,6 +16,13 @@ type PCR struct {
 	Value wire.Digest `cbor:"2,keyasint" json:"value"`
 }
 
+// blank reports that nothing was measured into the register. PCR 0 starts with
+// the locality of TPM2_Startup in its last byte.
+func (p PCR) blank() bool {
+	p.Value[len(p.Value)-1] = 0
+	return p.Value == wire.Digest{}
+}
+
 // Boot is the PCRs that a key is bound to, in rising order. It may be empty.
 type Boot []PCR
 
