@@ -10,7 +10,6 @@ import (
 	"crypto/rsa"
 	"crypto/sha256"
 	"crypto/x509"
-	"encoding/asn1"
 	"math/big"
 	"slices"
 	"time"
@@ -26,8 +25,6 @@ const (
 	rsaBits       = 2048
 	rsaExponent   = 65537
 )
-
-var subjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
 
 // Authority checks that machine keys are held by genuine TPMs. It keeps no state.
 type Authority struct {
@@ -58,19 +55,16 @@ func (a Authority) checkCertificate(der []byte) (*x509.Certificate, error) {
 	if !roots.AppendCertsFromPEM(a.Roots) {
 		return nil, wire.Errorf(wire.Invalid, "the roots hold no certificate").WithHint("give the TPM makers' certificates in PEM")
 	}
-	certificate, err := x509.ParseCertificate(der)
+	certificate, err := parseCertificate(der)
 	if err != nil {
 		return nil, refuse("the endorsement certificate cannot be read: %v", err)
 	}
-	// It names the TPM's model there, in a form that package x509 leaves alone.
-	certificate.UnhandledCriticalExtensions = slices.DeleteFunc(certificate.UnhandledCriticalExtensions, subjectAltName.Equal)
 	_, err = certificate.Verify(x509.VerifyOptions{Roots: roots, CurrentTime: a.Now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}})
 	if err != nil {
 		return nil, refuse("the endorsement certificate, issued by %.200q, is not accepted: %v", certificate.Issuer, err).
 			WithHint("if you trust that maker, add the certificate of that issuer to the roots")
 	}
-	// A maker's other keys, such as those that sign certificates, are in no TPM.
-	if certificate.IsCA || certificate.KeyUsage&(x509.KeyUsageKeyEncipherment|x509.KeyUsageKeyAgreement) == 0 {
+	if !endorses(certificate) {
 		return nil, refuse("the certificate is not that of an endorsement key")
 	}
 	return certificate, nil

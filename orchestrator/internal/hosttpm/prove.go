@@ -2,7 +2,6 @@ package hosttpm
 
 import (
 	"crypto/ed25519"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 
@@ -11,57 +10,6 @@ import (
 
 	"capsule.example/capsule/runtime/wire"
 )
-
-// endorsements lists where the TCG's EK Credential Profile puts a certificate,
-// and the template of its key.
-var endorsements = []struct {
-	index    tpm2.TPMHandle
-	template tpm2.TPMTPublic
-}{{0x01c0000a, tpm2.ECCEKTemplate}, {0x01c00002, tpm2.RSAEKTemplate}}
-
-// nvChunk is within every TPM's limit for one read.
-const nvChunk = 512
-
-// endorsement returns the TPM's certificate and the template of its key.
-func (d device) endorsement() ([]byte, tpm2.TPMTPublic, error) {
-	for _, e := range endorsements {
-		content, err := d.readIndex(e.index)
-		if errors.Is(err, tpm2.TPMRCHandle) {
-			continue
-		}
-		// Some makers pad the certificate.
-		var certificate asn1.RawValue
-		if err == nil {
-			_, err = asn1.Unmarshal(content, &certificate)
-		}
-		if err != nil {
-			return nil, e.template, fmt.Errorf("read its endorsement certificate: %w", err)
-		}
-		return certificate.FullBytes, e.template, nil
-	}
-	return nil, tpm2.TPMTPublic{}, wire.Errorf(wire.NotFound, "the TPM holds no endorsement certificate for a P-256 or RSA 2048 key").
-		WithHint("get it from the TPM's maker, and write it to NV index 0x01c0000a (P-256) or 0x01c00002 (RSA)")
-}
-
-func (d device) readIndex(index tpm2.TPMHandle) (content []byte, err error) {
-	described, err := tpm2.NVReadPublic{NVIndex: index}.Execute(d)
-	if err != nil {
-		return nil, err
-	}
-	public, err := described.NVPublic.Contents()
-	if err != nil {
-		return nil, err
-	}
-	handle := tpm2.NamedHandle{Handle: index, Name: described.NVName}
-	for offset := 0; offset < int(public.DataSize); offset += nvChunk {
-		read, err := tpm2.NVRead{AuthHandle: handle, NVIndex: handle, Offset: uint16(offset), Size: min(nvChunk, public.DataSize-uint16(offset))}.Execute(d)
-		if err != nil {
-			return nil, err
-		}
-		content = append(content, read.Data.Buffer...)
-	}
-	return content, nil
-}
 
 func (d device) attestationKey() (object, error) {
 	return d.primary(tpm2.TPMRHEndorsement, attestationPublic(nil, nil))
@@ -144,9 +92,11 @@ func (d device) activate(key object, c challenge) ([]byte, error) {
 		ActivateHandle: key.NamedHandle, KeyHandle: endorsementKey.with(session),
 		CredentialBlob: tpm2.TPM2BIDObject{Buffer: c.Blob}, Secret: tpm2.TPM2BEncryptedSecret{Buffer: c.Encrypted},
 	}.Execute(d)
-	if err != nil {
+	if code, refused := errors.AsType[tpm2.TPMRC](err); refused && !code.IsWarning() {
 		return nil, wire.Errorf(wire.Untrusted, "the TPM cannot open the challenge: %v", err).
 			WithHint("it was made for another TPM, or the certificate is not that of this TPM's endorsement key")
+	} else if err != nil {
+		return nil, fmt.Errorf("open the challenge: %w", err)
 	}
 	return activated.CertInfo.Buffer, nil
 }
