@@ -3,6 +3,7 @@
 package hypervisor
 
 import (
+	"context"
 	"errors"
 	"os"
 
@@ -48,7 +49,8 @@ func checkEndpoint(uri string) error {
 	if err != nil {
 		return err
 	}
-	return conn.Close()
+	conn.Close()
+	return e.greet(context.Background())
 }
 
 // CheckKVM says why this user's guests would be emulated, if they would be.

@@ -77,7 +77,7 @@ func startDaemon(ctx context.Context, home string, config Config) (*daemon, erro
 	var life context.Context
 	life, d.stop = context.WithCancel(context.Background())
 	go d.supervise(life, failed)
-	if err := d.endpoint().call(starting, func(*libvirt.Libvirt) error { return nil }); err != nil {
+	if err := d.endpoint().greet(starting); err != nil {
 		if errors.Is(err, errInterrupted) {
 			select { // for the cause, if it is that libvirtd died
 			case <-starting.Done():

@@ -12,6 +12,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -28,7 +29,11 @@ const (
 	callTimeout   = 60 * time.Second
 	redialPause   = 20 * time.Millisecond
 	longestRedial = 500 * time.Millisecond
+	// farewellTimeout bounds the end of a call whose outcome is known.
+	farewellTimeout = time.Second
 )
+
+const accessHint = "join the group libvirt, or give --libvirt private for a libvirtd of the host's own"
 
 // errInterrupted means that libvirtd went away in a call, whose outcome is unknown.
 var errInterrupted = errors.New("libvirtd went away in mid-call")
@@ -84,6 +89,9 @@ func (e endpoint) call(ctx context.Context, do func(*libvirt.Libvirt) error) err
 		err := client.ConnectToURI(e.uri)
 		if err == nil {
 			err = do(client)
+			// libvirtd logs an error for each client that leaves without this.
+			_ = conn.SetDeadline(time.Now().Add(farewellTimeout))
+			_ = client.ConnectClose()
 		}
 		result <- err
 	}()
@@ -97,7 +105,16 @@ func (e endpoint) call(ctx context.Context, do func(*libvirt.Libvirt) error) err
 			return errInterrupted
 		}
 	}
+	// With polkit the socket is open to all, and the refusal comes only now.
+	if isLibvirtError(err, libvirt.ErrAuthFailed, libvirt.ErrAuthCancelled, libvirt.ErrAuthUnavailable) {
+		return wire.Errorf(wire.Unavailable, "libvirtd does not admit this user: %v", err).WithHint(accessHint)
+	}
 	return err
+}
+
+// greet opens the driver, and asks nothing of it.
+func (e endpoint) greet(ctx context.Context) error {
+	return e.call(ctx, func(*libvirt.Libvirt) error { return nil })
 }
 
 // endingConn reports every failed read as the end. go-libvirt reads on for ever
@@ -144,9 +161,9 @@ func (e endpoint) dial(ctx context.Context) (*net.UnixConn, error) {
 func (e endpoint) dialOnce() (*net.UnixConn, error) {
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Net: "unix", Name: e.socket})
 	if err != nil {
-		hint := "start libvirtd, or leave out --libvirt to get a private one"
+		hint := "start libvirtd, or give --libvirt private for one of the host's own"
 		if errors.Is(err, os.ErrPermission) {
-			hint = "join the group libvirt, or leave out --libvirt to get a private libvirtd"
+			hint = accessHint
 		}
 		return nil, fmt.Errorf("%w: %w", wire.Errorf(wire.Unavailable, "cannot reach libvirtd").WithHint("%s", hint), err)
 	}
@@ -167,7 +184,7 @@ func peer(conn *net.UnixConn) (credentials *unix.Ucred, err error) {
 	return credentials, err
 }
 
-func isLibvirtError(err error, code libvirt.ErrorNumber) bool {
+func isLibvirtError(err error, codes ...libvirt.ErrorNumber) bool {
 	e, ok := errors.AsType[libvirt.Error](err)
-	return ok && e.Code == uint32(code)
+	return ok && slices.Contains(codes, libvirt.ErrorNumber(e.Code))
 }
