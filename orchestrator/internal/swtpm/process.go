@@ -97,8 +97,17 @@ func (p *process) explain(action string, err error) error {
 	}
 	p.kill()
 	<-p.done
-	return fmt.Errorf("swtpm could not %s: %w (%s, output %q)", action, err, p.command.ProcessState, strings.TrimSpace(string(p.output)))
+	output := strings.TrimSpace(string(p.output))
+	err = fmt.Errorf("swtpm could not %s: %w (%s, output %q)", action, err, p.command.ProcessState, output)
+	if strings.Contains(output, "Permission denied") {
+		return wire.Errorf(wire.Failed, "%v", err).WithHint(appArmorHint)
+	}
+	return err
 }
+
+// Ubuntu's profile keeps swtpm to home folders, /tmp and libvirt's folders.
+const appArmorHint = "if AppArmor confines swtpm, add a rule for capsule's home, such as `/var/lib/capsule/** rwk,`, " +
+	"to /etc/apparmor.d/local/usr.bin.swtpm, and run: sudo apparmor_parser -r /etc/apparmor.d/usr.bin.swtpm"
 
 // firstBytes keeps the start of what is written to it.
 type firstBytes []byte
