@@ -39,6 +39,16 @@ type fakeGuest struct {
 	joined  []wire.ID
 	// deaf makes it fail every OpConclude.
 	deaf bool
+	// fragile makes it die when it is asked to load, and wakes counts those requests.
+	fragile bool
+	wakes   int
+}
+
+func (g *fakeGuest) end() {
+	for _, conn := range g.conns {
+		conn.Close()
+	}
+	g.running, g.conns = false, nil
 }
 
 func newKey() ed25519.PrivateKey {
@@ -99,12 +109,7 @@ func (l *fakeLauncher) Start(_ context.Context, id wire.ID) (refusal error) {
 }
 
 func (l *fakeLauncher) Stop(_ context.Context, id wire.ID) error {
-	return l.with(id, func(g *fakeGuest) {
-		for _, conn := range g.conns {
-			conn.Close()
-		}
-		g.running, g.conns = false, nil
-	})
+	return l.with(id, (*fakeGuest).end)
 }
 
 func (l *fakeLauncher) Destroy(ctx context.Context, id wire.ID) error {
@@ -164,7 +169,12 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 	defer p.launcher.mu.Unlock()
 	g, handlers := p.guest, wire.Handlers{}
 	errUnknown := wire.Errorf(wire.Unavailable, "given up")
-	wire.OpWake.Handle(handlers, func(context.Context, wire.None) (wire.GuestState, error) { return g.state, nil })
+	wire.OpWake.Handle(handlers, func(context.Context, wire.None) (wire.GuestState, error) {
+		if g.wakes++; g.fragile {
+			g.end()
+		}
+		return g.state, nil
+	})
 	wire.OpOffer.Handle(handlers, func(context.Context, wire.Hello) (wire.Offer, error) {
 		return wire.Offer{Guest: policies.KeyOf(g.key), Evidence: p.launcher.machine[:]}, nil
 	})

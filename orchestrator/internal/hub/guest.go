@@ -234,7 +234,8 @@ func (g *guest) ask(ctx context.Context) (wire.GuestState, error) {
 		err = g.hub.learn(g.id, state)
 	}
 	g.hub.locked(func() {
-		if r == nil {
+		// The answer of a run that has ended must not wipe out the cause of its end.
+		if r == nil || r != g.run {
 			return
 		}
 		r.loaded, r.polled = err == nil, asked

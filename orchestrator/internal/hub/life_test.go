@@ -97,6 +97,58 @@ func TestCrashesAreReportedAndMended(t *testing.T) {
 	}
 }
 
+// unswept leaves all background work to the test.
+func unswept(s *site) { s.pace.tick = time.Hour }
+
+// crash ends a guest, and waits until the hub knows.
+func (s *site) crash(g *guest) {
+	check(s, s.fake.Stop(s.Context(), g.id))
+	eventually(s, "the crash is noticed", g.hasFailed)
+}
+
+func (g *guest) hasFailed() (failed bool) {
+	g.hub.locked(func() { failed = g.run == nil && g.cause != nil })
+	return failed
+}
+
+func TestARestartMakesOneAttemptWhenItIsDue(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	g := s.hub.hold(card.instance)
+	defer g.release()
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.fragile = true }))
+	s.crash(g)
+	s.hub.locked(func() { g.failedAt = time.Now().Add(time.Hour) })
+	check(t, g.restart(t.Context()))
+	s.hub.locked(func() { g.failedAt = time.Now().Add(-time.Hour) })
+	wantError(t, g.restart(t.Context()), wire.Unavailable, "ended")
+	if boots := s.guest(card).boots; boots != 2 {
+		t.Errorf("%d boots, want one to install and one to restart", boots)
+	}
+}
+
+func TestALastAnswerHidesNoCrash(t *testing.T) {
+	s, ctx := newSite(t, unswept), t.Context()
+	card := s.install(alice, "card")
+	g, wakes := s.hub.hold(card.instance), s.guest(card).wakes
+	defer g.release()
+	// The guest has news, which waits for the records while the guest dies.
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.state.Expires = 1 << 40 }))
+	refreshed := make(chan error, 1)
+	check(t, s.hub.records.update(func(*txn) error {
+		go func() { refreshed <- errOf(g.refresh(ctx)) }()
+		eventually(t, "the guest is asked", func() bool { return s.guest(card).wakes > wakes })
+		check(t, g.asking.take(ctx))
+		g.asking.give()
+		s.crash(g)
+		return nil
+	}))
+	check(t, <-refreshed)
+	if !g.hasFailed() {
+		t.Error("the crash is forgotten, so the guest is never restarted")
+	}
+}
+
 func (s *site) spares() (ids []wire.ID) {
 	s.hub.locked(func() {
 		for _, p := range s.hub.pools {

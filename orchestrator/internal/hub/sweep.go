@@ -108,7 +108,7 @@ func (h *Hub) sweepGuests() {
 		for id, g := range h.guests {
 			if r := g.run; r != nil && (g.unpolled(r) || g.idle(r)) {
 				tended = append(tended, id)
-			} else if r == nil && g.cause != nil && g.failures <= maxRestarts && time.Since(g.failedAt) > backOff(g.failures, 5*firstRestart, longestRestart) {
+			} else if g.restartDue() {
 				restarted = append(restarted, id)
 			}
 		}
@@ -140,12 +140,27 @@ func (g *guest) tend(ctx context.Context) error {
 	return g.stop(ctx, "idle", g.idle)
 }
 
+// restartDue is called under Hub.mu.
+func (g *guest) restartDue() bool {
+	return g.run == nil && g.cause != nil && g.failures <= maxRestarts &&
+		time.Since(g.failedAt) > backOff(g.failures, 5*firstRestart, longestRestart)
+}
+
+// restart makes one attempt, where wake would go on with a caller's short back-off.
 func (g *guest) restart(ctx context.Context) error {
+	var due bool
+	g.hub.locked(func() { due = g.restartDue() })
+	if !due {
+		return nil // since the sweep, it has been stopped or has failed again
+	}
 	if record, err := g.hub.records.instance(g.id); err != nil || record.Stage != held && record.Stage != incoming {
 		g.hub.locked(func() { g.cause = nil })
 		return nil
 	}
-	return g.wake(ctx, netip.Prefix{})
+	if err := g.boot(ctx, netip.Prefix{}); err != nil {
+		return err
+	}
+	return g.load(ctx)
 }
 
 func (h *Hub) sweepRecords(tx *txn) {
