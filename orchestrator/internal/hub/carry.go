@@ -150,12 +150,19 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 		defer remote.close()
 		target = remote
 	}
+	target = checkedTarget{target, source}
 
 	var outcome hosting.Outcome
 	if hello != nil {
 		outcome, err = hosting.Carry(ctx, source, target, *hello)
 	} else {
 		outcome, err = hosting.Finish(ctx, source, target, t.ID)
+	}
+	// The caller has named the purpose and the target, so neither may end a capsule.
+	if source.commit != nil {
+		t.Purpose = source.commit.Purpose
+	} else if t.Purpose == wire.Migrate || t.Purpose == wire.Upgrade {
+		outcome.Committed = false // a tombstone forgets no commit
 	}
 	// A target that was sent nothing holds nothing, and one that is gone waits for
 	// nothing. But that is only hearsay, so a capsule's one chance is not dropped for it.
@@ -170,7 +177,7 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 	if outcome.Committed || gone {
 		err = nil
 	}
-	if failure := h.conclude(t, outcome.Committed); failure != nil {
+	if failure := h.conclude(t, source.commit != nil); failure != nil {
 		return false, unfinished(outcome, failure)
 	}
 	result := "given up"
@@ -209,7 +216,7 @@ func unfinished(outcome hosting.Outcome, cause error) error {
 }
 
 // conclude drops a transfer's record and, if the source has handed its capsule
-// on, leaves a forwarding in its place.
+// on, leaves a forwarding in its place. committed must be the source's own word.
 func (h *Hub) conclude(t transfer, committed bool) error {
 	return h.records.update(func(tx *txn) error {
 		transfers.delete(tx, t.key())

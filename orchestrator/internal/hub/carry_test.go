@@ -81,6 +81,54 @@ func TestTransferThatWasNeverBegunLeavesNothing(t *testing.T) {
 	}
 }
 
+func (s *site) answerFor(target hubapi.Target, answer func(wire.Decision) *wire.Signed[wire.Concluded]) {
+	check(s, s.fake.with(s.instanceOf(target), func(g *fakeGuest) { g.answer = answer }))
+}
+
+func falselyConcluded(decision wire.Decision) *wire.Signed[wire.Concluded] {
+	return new(wire.Sign(stranger, wire.Concluded{Transfer: decision.Transfer}))
+}
+
+func TestATargetsWordEndsNoCapsule(t *testing.T) {
+	a, b := newSite(t), newSite(t)
+	card := a.install(alice, "card")
+	carry := a.begin(card, wire.Migrate, "card", b)
+	carry.Hello.Transfer = wire.NewID()
+	b.answerFor(carry.Target, falselyConcluded)
+	err := a.as(alice).Carry(t.Context(), carry)
+	check(t, a.call(card, "!"))
+	wantError(t, err, wire.Unavailable, "given up")
+}
+
+func TestAShareThatIsCalledAMoveKeepsItsSource(t *testing.T) {
+	a, b, ctx := newSite(t), newSite(t), t.Context()
+	card := a.install(alice, "card")
+	carry := a.begin(card, wire.Share, "copy", b)
+	carry.Hello.Purpose = wire.Migrate
+	carry.Target = must(b.as(bob).Create(ctx, hubapi.Create{Purpose: wire.Migrate, Capsule: card.Ref}))
+	check(t, a.as(bob).Carry(ctx, carry))
+	check(t, a.call(card, "!"))
+}
+
+func TestACommitIsKeptUntilItsTargetSigns(t *testing.T) {
+	for name, answer := range map[string]func(wire.Decision) *wire.Signed[wire.Concluded]{
+		"another key": falselyConcluded,
+		"null":        func(wire.Decision) *wire.Signed[wire.Concluded] { return nil },
+	} {
+		t.Run(name, func(t *testing.T) {
+			a, b, ctx := newSite(t), newSite(t), t.Context()
+			card := a.install(alice, "card")
+			carry := a.begin(card, wire.Migrate, "card", b)
+			b.answerFor(carry.Target, answer)
+			wantError(t, a.as(alice).Carry(ctx, carry), wire.Unavailable, "has committed")
+			b.answerFor(carry.Target, nil)
+			// An attempt in the background may have had the false answer, and Resume waits it out.
+			must(a.as(alice).Resume(ctx, card.Ref))
+			check(t, b.call(card, "!"))
+		})
+	}
+}
+
 func TestCopyTakesNoName(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	card := s.install(alice, "card")

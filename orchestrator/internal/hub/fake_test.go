@@ -39,6 +39,8 @@ type fakeGuest struct {
 	joined  []wire.ID
 	// deaf makes it fail every OpConclude.
 	deaf bool
+	// answer, if set, takes the place of OpConclude, as anyone on the way to it could.
+	answer func(wire.Decision) *wire.Signed[wire.Concluded]
 	// fragile makes it die when it is asked to load, and wakes counts those requests.
 	fragile bool
 	wakes   int
@@ -218,6 +220,8 @@ func (g *fakeGuest) conclude(_ context.Context, signed wire.Signed[wire.Decision
 	switch prepared := g.state.Phase == wire.PhasePrepared; {
 	case g.deaf:
 		return nil, wire.Errorf(wire.Unavailable, "not now")
+	case g.answer != nil:
+		return g.answer(decision), nil
 	case decision.Link == nil && prepared:
 		g.state.Phase = wire.PhaseAborted
 	case prepared:
@@ -227,7 +231,7 @@ func (g *fakeGuest) conclude(_ context.Context, signed wire.Signed[wire.Decision
 		g.joined = append(g.joined, decision.Transfer)
 	}
 	if slices.Contains(g.joined, decision.Transfer) {
-		return &wire.Signed[wire.Concluded]{}, nil
+		return new(wire.Sign(g.key, wire.Concluded{Transfer: decision.Transfer})), nil
 	}
 	return nil, nil
 }
