@@ -25,7 +25,8 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 	if hello.Capsule != carry.Source.ID || !slices.Contains([]wire.Purpose{wire.Migrate, wire.Share, wire.Upgrade, wire.Merge}, hello.Purpose) {
 		return wire.Errorf(wire.Invalid, "the first message is not of a transfer of this capsule")
 	}
-	if _, _, err := splitAddress(carry.Target.Host.Address); err != nil && carry.Target.Host.Machine != h.machine {
+	address := carry.Target.Host.Address
+	if _, _, err := splitAddress(address); err != nil && (carry.Target.Host.Machine != h.machine || len(address) > maxAddress) {
 		return err
 	}
 	putDown, err := h.takeInHand(ctx, hello.Transfer)
@@ -33,6 +34,10 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 		return err
 	}
 	defer putDown()
+
+	// A made-up transfer would keep the guest awake and stand in the way of its owner's.
+	record, err := h.records.locate(carry.Source)
+	believed := err == nil && (c.manages(record) || h.hasBegun(ctx, record.ID, hello.Transfer))
 
 	t := transfer{ID: hello.Transfer, Purpose: hello.Purpose, Capsule: carry.Source, Target: carry.Target}
 	var done, repeated bool
@@ -51,6 +56,8 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 			return &hubapi.MovedError{To: *e.MovedTo}
 		case !found || source.Stage != held:
 			return errNoCapsule
+		case !believed:
+			return wire.Errorf(wire.Unavailable, "the capsule has no such transfer under way: it has been finished or given up").WithHint("run the command again")
 		case len(transfers.all(tx, refKey(t.Capsule))) >= maxPendingTransfers:
 			return wire.Errorf(wire.Limit, "the capsule has %d unfinished transfers", maxPendingTransfers)
 		}

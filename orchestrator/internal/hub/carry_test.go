@@ -2,6 +2,7 @@ package hub
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"capsule.example/capsule/internal/hubapi"
@@ -75,10 +76,24 @@ func TestTransferThatWasNeverBegunLeavesNothing(t *testing.T) {
 	carry := a.begin(card, wire.Migrate, "card", b)
 	carry.Hello.Transfer = wire.NewID()
 	b.deafen(b.instanceOf(carry.Target), true)
-	wantError(t, a.as(bob).Carry(t.Context(), carry), wire.Unavailable, "given up")
+	wantError(t, a.as(alice).Carry(t.Context(), carry), wire.Unavailable, "given up")
 	if pending := must(a.hub.records.pending(nil)); len(pending) > 0 {
 		t.Errorf("pending: %+v", pending)
 	}
+}
+
+func TestOthersCarryOnlyWhatTheCapsuleHasBegun(t *testing.T) {
+	a, b, ctx := newSite(t), newSite(t), t.Context()
+	card := a.install(alice, "card")
+	carry := a.begin(card, wire.Migrate, "card", b)
+	madeUp, long := carry, carry
+	madeUp.Hello.Transfer = wire.NewID()
+	wantError(t, a.as(bob).Carry(ctx, madeUp), wire.Unavailable, "no such transfer")
+	long.Target.Host = hubapi.Location{Machine: a.fake.machine, Address: strings.Repeat("a", maxAddress+1)}
+	wantError(t, a.as(bob).Carry(ctx, long), wire.Invalid, "HOST:PORT")
+	check(t, a.as(stranger).Carry(ctx, carry))
+	check(t, a.as(bob).Carry(ctx, carry))
+	check(t, b.call(card, "!"))
 }
 
 func (s *site) answerFor(target hubapi.Target, answer func(wire.Decision) *wire.Signed[wire.Concluded]) {

@@ -173,8 +173,7 @@ func (c *client) grant(ref hubapi.Ref, right string) error {
 	return nil
 }
 
-// vouch asks a guest for a parcel that is never due. Only if it has begun the
-// transfer, whose id is unguessable, does it say that the order is wrong.
+// vouch takes the id of a begun transfer, which is unguessable, for a permit.
 func (c *client) vouch(ctx context.Context, vouch hubapi.Vouch) error {
 	if c.knows(vouch.Source) {
 		return nil
@@ -183,13 +182,20 @@ func (c *client) vouch(ctx context.Context, vouch hubapi.Vouch) error {
 	if err != nil {
 		return err
 	}
-	g := c.hub.hold(record.ID)
-	defer g.release()
-	if g.current() != nil {
-		_, err = wire.OpPull.Do(ctx, g, wire.Parcel{Transfer: vouch.Transfer, Index: math.MaxUint64})
-	}
-	if wire.CodeOf(err) != wire.Invalid {
+	if !c.hub.hasBegun(ctx, record.ID, vouch.Transfer) {
 		return c.denied(wire.RightMigrate)
 	}
 	return c.grant(vouch.Source, wire.RightMigrate)
+}
+
+// hasBegun asks a guest for a parcel that is never due. Only if it has begun the
+// transfer does it say that the order is wrong.
+func (h *Hub) hasBegun(ctx context.Context, instance, transfer wire.ID) bool {
+	g := h.hold(instance)
+	defer g.release()
+	if g.current() == nil {
+		return false
+	}
+	_, err := wire.OpPull.Do(ctx, g, wire.Parcel{Transfer: transfer, Index: math.MaxUint64})
+	return wire.CodeOf(err) == wire.Invalid
 }

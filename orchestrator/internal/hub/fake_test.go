@@ -189,7 +189,12 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		g.begun[accept.Transfer] = link
 		return wire.Parcel{Sealed: wire.Encode(g.state.Chain)}, nil
 	})
-	wire.OpPull.Handle(handlers, func(context.Context, wire.Parcel) (wire.Parcel, error) { return wire.Parcel{}, errUnknown })
+	wire.OpPull.Handle(handlers, func(_ context.Context, wanted wire.Parcel) (wire.Parcel, error) {
+		if _, begun := g.begun[wanted.Transfer]; begun {
+			return wire.Parcel{}, wire.Errorf(wire.Invalid, "out of order")
+		}
+		return wire.Parcel{}, errUnknown
+	})
 	wire.OpReceive.Handle(handlers, func(_ context.Context, parcel wire.Parcel) (*wire.Signed[wire.Prepared], error) {
 		if g.state.Phase == wire.PhaseBlank {
 			g.origin, g.state.Phase = must(wire.Decode[wire.Chain](parcel.Sealed)), wire.PhasePrepared
