@@ -64,6 +64,76 @@ func TestGuestCannotShowAnothersChain(t *testing.T) {
 	}
 }
 
+// arrive has a new instance show a chain, as a guest of the key's own making could.
+func (s *site) arrive(key ed25519.PrivateKey, create hubapi.Create, chain wire.Chain) (wire.ID, error) {
+	id := s.instanceOf(must(s.as(key).Create(s.Context(), create)))
+	check(s, s.fake.with(id, func(g *fakeGuest) { g.state = wire.GuestState{Phase: wire.PhaseServing, Chain: &chain} }))
+	g := s.hub.hold(id)
+	defer g.release()
+	return id, errOf(g.refresh(s.Context()))
+}
+
+// chainOf returns a chain in which the owner signs every link.
+func (s *site) chainOf(owner ed25519.PrivateKey, id wire.ID, moves int) wire.Chain {
+	chain := wire.Chain{Owner: policies.KeyOf(owner)}
+	link := wire.Link{Purpose: wire.Install, Capsule: id, Guest: chain.Owner, Machine: s.fake.machine}
+	for range 1 + moves {
+		chain.Links = append(chain.Links, wire.Sign(owner, link))
+		link.Purpose = wire.Migrate
+	}
+	return chain
+}
+
+func TestNoChainButItsOwnReplacesAnAggregate(t *testing.T) {
+	a, b := newSite(t), newSite(t, unswept)
+	hers := a.install(bob, "clicks")
+	merge := a.begin(hers, wire.Merge, "crowd", b)
+	check(t, a.as(bob).Carry(t.Context(), merge))
+	aggregate := hubapi.Ref{Owner: hers.Owner, ID: wire.DeriveID(hers.ID, merge.Hello.Transfer)}
+	home := must(b.hub.records.locate(aggregate)).ID
+	_, err := b.arrive(bob, hubapi.Create{Purpose: wire.Upgrade, Capsule: aggregate}, b.chainOf(bob, aggregate.ID, 2))
+	wantError(t, err, wire.Invalid, "already has")
+	if must(b.hub.records.locate(aggregate)).ID != home {
+		t.Error("its first member has replaced the aggregate")
+	}
+}
+
+func TestAnUpgradeGainsNoCapsule(t *testing.T) {
+	s := newSite(t, unswept)
+	// Bob installs for an owner who may not.
+	ref := hubapi.Ref{Owner: policies.KeyOf(stranger), ID: wire.NewID()}
+	must(s.arrive(bob, hubapi.Create{Purpose: wire.Install, Capsule: ref}, s.chainOf(stranger, ref.ID, 0)))
+	s.install(bob, "second")
+	upgrade := hubapi.Create{Purpose: wire.Upgrade, Capsule: ref}
+	wantError(t, errOf(s.arrive(stranger, upgrade, s.chainOf(stranger, wire.NewID(), 0))), wire.Untrusted, "another capsule")
+	if next := must(s.arrive(stranger, upgrade, s.chainOf(stranger, ref.ID, 1))); must(s.hub.records.locate(ref)).ID != next {
+		t.Error("the upgrade has not replaced its source")
+	}
+	wantError(t, errOf(s.as(bob).Create(s.Context(), hubapi.Create{Purpose: wire.Install})), wire.Limit, "quota of 2")
+}
+
+func TestAClaimGivesNoPowerOverAnInstance(t *testing.T) {
+	s, ctx := newSite(t, unswept), t.Context()
+	// The records have lost Alice's capsule, and a snapshot of Bob's names its instance.
+	card, his := s.install(alice, "card"), hubapi.Ref{Owner: policies.KeyOf(bob), ID: wire.NewID()}
+	check(t, s.hub.records.update(func(tx *txn) error {
+		tx.unlist(card.Ref)
+		tx.save(instance{ID: card.instance, Stage: claimed, Creator: his.Owner, Ref: his})
+		capsules.put(tx, refKey(his), entry{Instance: card.instance})
+		return nil
+	}))
+	for _, err := range []error{
+		s.as(bob).Remove(ctx, his),
+		errOf(s.arrive(bob, hubapi.Create{Purpose: wire.Migrate, Capsule: his}, s.chainOf(bob, his.ID, 1))),
+		s.as(stranger).Permit(ctx, his, wire.Signed[wire.Permit]{}),
+	} {
+		wantError(t, err, wire.Unavailable, "being restored")
+	}
+	if stage := must(s.hub.records.instance(card.instance)).Stage; stage != claimed {
+		t.Errorf("the instance is %s", stage)
+	}
+}
+
 func TestPermits(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	card, c := s.install(alice, "card"), s.as(stranger)

@@ -152,6 +152,9 @@ func (c *client) permit(_ context.Context, shown hubapi.Permit) error {
 	if err != nil {
 		return err
 	}
+	if record.Stage == claimed {
+		return errRestoring // its guest key is still zero, for which anyone can sign
+	}
 	permit, err := shown.Permit.Open(record.Guest)
 	switch {
 	case err != nil:

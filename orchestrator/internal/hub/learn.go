@@ -1,6 +1,8 @@
 package hub
 
 import (
+	"errors"
+
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -50,9 +52,12 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 			return errNoInstance
 		}
 		if refusal == nil && r.Stage == incoming {
-			refusal = tx.supersede(ref, len(state.Chain.Links))
+			refusal = tx.supersede(r, ref, *state.Chain)
 		} else if refusal == nil && r.Ref != ref {
 			refusal = foreign("it names the guest of another capsule")
+		}
+		if errors.Is(refusal, errRestoring) {
+			return refusal // and the instance waits for that to end
 		}
 		if refusal != nil {
 			if r.Stage == incoming {
@@ -81,19 +86,39 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 	return nil
 }
 
-// supersede retires the instance that has handed a capsule on to a longer chain.
-func (tx *txn) supersede(ref hubapi.Ref, links int) error {
+// supersede retires the instance that has handed a capsule on to next.
+func (tx *txn) supersede(next *instance, ref hubapi.Ref, chain wire.Chain) error {
+	// An upgrade is let past quotas and a drain, and so must not bring a new capsule.
+	if next.Purpose == wire.Upgrade && next.Ref != ref {
+		return wire.Errorf(wire.Untrusted, "the guest was made for the upgrade of another capsule")
+	}
 	e, found := capsules.get(tx, refKey(ref))
 	if !found || e.MovedTo != nil {
 		return nil
 	}
 	before, _ := instances.get(tx, e.Instance[:])
-	if before.Links >= links {
+	if before.Stage == claimed {
+		return errRestoring
+	}
+	if !before.signedNextIn(chain) {
 		return errIDTaken
+	}
+	if next.Purpose == wire.Upgrade {
+		next.Creator = before.Creator // or each upgrade would free a place in that key's quota
 	}
 	before.Stage = retired
 	tx.save(before)
 	return nil
+}
+
+// signedNextIn reports whether a verified chain goes on from the instance's guest.
+// Length alone shows nothing: the key that an aggregate is pinned by can sign any.
+func (r instance) signedNextIn(chain wire.Chain) bool {
+	if r.Links < 1 || r.Links >= len(chain.Links) {
+		return false
+	}
+	link, err := chain.Links[r.Links-1].Unverified()
+	return err == nil && link.Guest == r.Guest
 }
 
 var errIDTaken = wire.Errorf(wire.Invalid, "this host already has a capsule with that owner and id")

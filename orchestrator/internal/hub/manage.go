@@ -183,16 +183,15 @@ func (c *client) remove(ctx context.Context, ref hubapi.Ref) error {
 	} else if err != nil {
 		return err
 	}
-	if record.Stage == claimed {
-		return errRestoring
-	}
 	if _, err := h.finishAll(ctx, ref); err != nil && record.Phase == wire.PhaseMoved && !c.standing.Operator {
 		return err // the decision in this guest is all that can bring the capsule to life
 	}
 	var doomed []instance
 	if err := h.records.update(func(tx *txn) error {
 		e, listed := capsules.get(tx, refKey(ref))
-		if r, found := instances.get(tx, e.Instance[:]); found {
+		if r, found := instances.get(tx, e.Instance[:]); r.Stage == claimed {
+			return errRestoring
+		} else if found {
 			doomed = append(doomed, r)
 		}
 		for _, r := range tx.loose() {
