@@ -201,6 +201,7 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		}
 		return &wire.Signed[wire.Prepared]{}, nil
 	})
+	wire.OpRestore.Handle(handlers, func(context.Context, []byte) (wire.Restored, error) { return wire.Restored{Stale: true}, nil })
 	wire.OpDecide.Handle(handlers, g.decide)
 	wire.OpConclude.Handle(handlers, g.conclude)
 	return handlers.Do(ctx, op, body)

@@ -79,11 +79,8 @@ func (c *client) runRestore(r *restoration, restore hubapi.Restore, upload io.Re
 		return err
 	}
 	g := r.guest
-	room := g.blobs.quota
-	for i, extent := range file.Header.State.Blobs {
-		if room -= extent.Size; room < 0 || i >= maxBlobs {
-			return g.blobs.overQuota()
-		}
+	if err := g.checkStaging(file.Header.State.Blobs); err != nil {
+		return err
 	}
 	if err := file.Blobs(func(extent wire.Extent, data io.Reader) error { return g.blobs.stage(extent.Blob, data) }); err != nil {
 		return err
@@ -114,6 +111,27 @@ func (c *client) runRestore(r *restoration, restore hubapi.Restore, upload io.Re
 			WithHint("restore a newer one; the owner can go back to its data with --rewind")
 	}
 	h.locked(func() { g.rewindable = true })
+	return nil
+}
+
+// checkStaging bounds a snapshot, and also what it would lie beside: a guest need
+// not delete the blobs that it promotes others over.
+func (g *guest) checkStaging(extents []wire.Extent) error {
+	b := g.blobs
+	sizes, err := listIDs(b.root, b.live)
+	if err != nil {
+		return storageError(err)
+	}
+	room := b.quota
+	for i, extent := range extents {
+		if room -= extent.Size; room < 0 || i >= maxBlobs {
+			return b.overQuota()
+		}
+		sizes[extent.Blob] = extent.Size
+	}
+	if total(sizes) > 2*b.quota || len(sizes) > 2*maxBlobs {
+		return b.overQuota()
+	}
 	return nil
 }
 

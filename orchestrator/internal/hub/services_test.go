@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"bytes"
 	"context"
 	"io"
 	"io/fs"
@@ -12,6 +13,7 @@ import (
 	"syscall"
 	"testing"
 
+	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -123,6 +125,26 @@ func TestStorage(t *testing.T) {
 	wantBlob(hers, 1, "")
 	check(t, write(2, 0, string(make([]byte, 100))))
 	wantError(t, storageError(&fs.PathError{Op: "write", Path: "blobs", Err: syscall.ENOSPC}), wire.Failed, "disk is full")
+}
+
+func TestRestoresDoNotPileUp(t *testing.T) {
+	const quota = 100
+	s, ctx := newSite(t, func(s *site) { s.config.Limits.DiskBytes = quota }), t.Context()
+	card, c := s.install(alice, "card"), s.as(alice)
+	_, hub := s.asGuest(card.instance)
+	restore := func() error {
+		var file bytes.Buffer
+		header := hubapi.SnapshotHeader{
+			Instance: card.instance, Chain: *s.guest(card).state.Chain, State: wire.Snapshot{Blobs: []wire.Extent{{Blob: wire.NewID(), Size: quota}}},
+		}
+		check(t, hubapi.WriteSnapshot(&file, header, func(wire.Extent) io.Reader { return bytes.NewReader(make([]byte, quota)) }))
+		return errOf(c.Restore(ctx, hubapi.Restore{Capsule: card.Ref, KeepStale: true}, &file))
+	}
+	for range 2 {
+		check(t, restore())
+		must(wire.OpPromote.Do(ctx, hub, wire.None{}))
+	}
+	wantError(t, restore(), wire.Limit, "quota")
 }
 
 func FuzzGuestRequest(f *testing.F) {
