@@ -28,7 +28,9 @@ type fakeGuest struct {
 	key         ed25519.PrivateKey
 	measurement wire.Digest
 	state       wire.GuestState
+	memoryMiB   int
 	running     bool
+	booting     bool // running, but not yet said to be
 	boots       int
 	refusal     error // of every boot
 	conns       []net.Conn
@@ -87,14 +89,19 @@ func (*fakeLauncher) GetImage(_ context.Context, measurement wire.Digest) ([]byt
 	return nil, io.EOF
 }
 
-func (l *fakeLauncher) Resize(ctx context.Context, id wire.ID, _ int) error { return l.Stop(ctx, id) }
+func (l *fakeLauncher) Resize(_ context.Context, id wire.ID, memoryMiB int) error {
+	return l.with(id, func(g *fakeGuest) {
+		g.end()
+		g.memoryMiB = memoryMiB
+	})
+}
 
-func (l *fakeLauncher) Create(_ context.Context, measurement wire.Digest, _ int) (wire.ID, error) {
+func (l *fakeLauncher) Create(_ context.Context, measurement wire.Digest, memoryMiB int) (wire.ID, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	id := wire.NewID()
 	l.guests[id] = &fakeGuest{
-		key: newKey(), measurement: measurement, state: wire.GuestState{Phase: wire.PhaseBlank},
+		key: newKey(), measurement: measurement, memoryMiB: memoryMiB, state: wire.GuestState{Phase: wire.PhaseBlank},
 		begun: map[wire.ID]wire.Link{}, decided: map[wire.ID]wire.Signed[wire.Decision]{},
 	}
 	return id, nil
@@ -123,7 +130,9 @@ func (l *fakeLauncher) Destroy(ctx context.Context, id wire.ID) error {
 }
 
 func (l *fakeLauncher) Info(_ context.Context, id wire.ID) (info control.Info, err error) {
-	err = l.with(id, func(g *fakeGuest) { info = control.Info{Running: g.running, LastExit: "killed"} })
+	err = l.with(id, func(g *fakeGuest) {
+		info = control.Info{MemoryMiB: g.memoryMiB, Running: g.running && !g.booting, LastExit: "killed"}
+	})
 	return info, err
 }
 

@@ -243,6 +243,10 @@ func (h *Hub) recoverGuest(id wire.ID) error {
 	g := h.hold(id)
 	defer g.release()
 	info, err := h.launcher.Info(h.ctx, id)
+	if err == nil && !info.Running {
+		// A boot outlives the hub that asked for it, and would then run uncounted.
+		err = h.launcher.Stop(h.ctx, id)
+	}
 	if wire.CodeOf(err) == wire.Unavailable {
 		return err
 	}

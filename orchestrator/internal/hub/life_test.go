@@ -149,6 +149,27 @@ func TestALastAnswerHidesNoCrash(t *testing.T) {
 	}
 }
 
+func TestNoBootOutlivesItsHubUncounted(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	check(t, s.hub.Close())
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.booting = true }))
+	s.open()
+	if s.guest(card).running {
+		t.Error("a guest runs that the hub does not know of")
+	}
+}
+
+func TestAGuestHasTheMemoryThatIsCounted(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.memoryMiB = 2 * defaultGuestMiB }))
+	check(t, s.as(alice).Configure(t.Context(), card.Ref, hubapi.Resources{}))
+	if got := s.guest(card).memoryMiB; got != defaultGuestMiB {
+		t.Errorf("it has %d MiB", got)
+	}
+}
+
 func (s *site) spares() (ids []wire.ID) {
 	s.hub.locked(func() {
 		for _, p := range s.hub.pools {

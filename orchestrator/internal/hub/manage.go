@@ -125,7 +125,12 @@ func (c *client) configure(ctx context.Context, configure hubapi.Configure) erro
 		return err
 	}
 	defer g.life.give()
-	if resources.MemoryMiB != record.Resources.MemoryMiB {
+	// After another connection's change, or a crash, the launcher's is not the record's.
+	info, err := h.launcher.Info(ctx, g.id)
+	if err != nil {
+		return err
+	}
+	if resources.MemoryMiB != record.Resources.MemoryMiB || resources.MemoryMiB != info.MemoryMiB {
 		if err := h.launcher.Resize(ctx, g.id, resources.MemoryMiB); err != nil {
 			return err
 		}

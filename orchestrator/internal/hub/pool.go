@@ -69,7 +69,7 @@ func (h *Hub) sweepPools() {
 			if other := h.pools[oldest]; other == nil || p.wanted.Before(other.wanted) {
 				oldest = kind
 			}
-			quiet := h.booting == 0 && len(h.transfers) == 0
+			quiet := h.booting == 0 && len(h.transfers) == 0 && h.running[jobFill] == 0
 			if quiet && len(p.spares) < h.config.Limits.Pool && h.memoryMiB+kind.memoryMiB <= h.config.Limits.MemoryMiB {
 				short = &kind
 			}
