@@ -36,6 +36,8 @@ func TestCallersShareOneWake(t *testing.T) {
 func TestLeastRecentlyUsedIsEvicted(t *testing.T) {
 	s := newSite(t, func(s *site) { s.config.Limits.MemoryMiB = 2 * defaultGuestMiB })
 	first, second := s.install(alice, "first"), s.install(alice, "second")
+	// The hub may ask just before a call is allowed, and then learns of it with the next.
+	check(t, s.call(first, "!"))
 	check(t, s.call(first, "!"))
 	eventually(t, "the session has ended", func() bool { return s.hub.withSessions(first) == 0 })
 	third := s.install(alice, "third")
