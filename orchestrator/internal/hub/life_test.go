@@ -120,9 +120,9 @@ func TestARestartMakesOneAttemptWhenItIsDue(t *testing.T) {
 	defer g.release()
 	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.fragile = true }))
 	s.crash(g)
-	s.hub.locked(func() { g.failedAt = time.Now().Add(time.Hour) })
+	s.hub.locked(func() { g.failures, g.failedAt = maxRestarts+1, time.Now().Add(-time.Hour) })
 	check(t, g.restart(t.Context()))
-	s.hub.locked(func() { g.failedAt = time.Now().Add(-time.Hour) })
+	s.hub.locked(func() { g.failures = 1 })
 	wantError(t, g.restart(t.Context()), wire.Unavailable, "ended")
 	if boots := s.guest(card).boots; boots != 2 {
 		t.Errorf("%d boots, want one to install and one to restart", boots)
