@@ -25,7 +25,8 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 	if hello.Capsule != carry.Source.ID || !slices.Contains([]wire.Purpose{wire.Migrate, wire.Share, wire.Upgrade, wire.Merge}, hello.Purpose) {
 		return wire.Errorf(wire.Invalid, "the first message is not of a transfer of this capsule")
 	}
-	if _, _, err := splitAddress(carry.Target.Host.Address); err != nil && carry.Target.Host.Machine != h.machine {
+	address := carry.Target.Host.Address
+	if _, _, err := splitAddress(address); err != nil && (carry.Target.Host.Machine != h.machine || len(address) > maxAddress) {
 		return err
 	}
 	putDown, err := h.takeInHand(ctx, hello.Transfer)
@@ -33,6 +34,10 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 		return err
 	}
 	defer putDown()
+
+	// A made-up transfer would keep the guest awake and stand in the way of its owner's.
+	record, err := h.records.locate(carry.Source)
+	believed := err == nil && (c.manages(record) || h.hasBegun(ctx, record.ID, hello.Transfer))
 
 	t := transfer{ID: hello.Transfer, Purpose: hello.Purpose, Capsule: carry.Source, Target: carry.Target}
 	var done, repeated bool
@@ -51,6 +56,8 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 			return &hubapi.MovedError{To: *e.MovedTo}
 		case !found || source.Stage != held:
 			return errNoCapsule
+		case !believed:
+			return wire.Errorf(wire.Unavailable, "the capsule has no such transfer under way: it has been finished or given up").WithHint("run the command again")
 		case len(transfers.all(tx, refKey(t.Capsule))) >= maxPendingTransfers:
 			return wire.Errorf(wire.Limit, "the capsule has %d unfinished transfers", maxPendingTransfers)
 		}
@@ -150,12 +157,19 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 		defer remote.close()
 		target = remote
 	}
+	target = checkedTarget{target, source}
 
 	var outcome hosting.Outcome
 	if hello != nil {
 		outcome, err = hosting.Carry(ctx, source, target, *hello)
 	} else {
 		outcome, err = hosting.Finish(ctx, source, target, t.ID)
+	}
+	// The caller has named the purpose and the target, so neither may end a capsule.
+	if source.commit != nil {
+		t.Purpose = source.commit.Purpose
+	} else if t.Purpose == wire.Migrate || t.Purpose == wire.Upgrade {
+		outcome.Committed = false // a tombstone forgets no commit
 	}
 	// A target that was sent nothing holds nothing, and one that is gone waits for
 	// nothing. But that is only hearsay, so a capsule's one chance is not dropped for it.
@@ -170,7 +184,7 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 	if outcome.Committed || gone {
 		err = nil
 	}
-	if failure := h.conclude(t, outcome.Committed); failure != nil {
+	if failure := h.conclude(t, source.commit != nil); failure != nil {
 		return false, unfinished(outcome, failure)
 	}
 	result := "given up"
@@ -209,7 +223,7 @@ func unfinished(outcome hosting.Outcome, cause error) error {
 }
 
 // conclude drops a transfer's record and, if the source has handed its capsule
-// on, leaves a forwarding in its place.
+// on, leaves a forwarding in its place. committed must be the source's own word.
 func (h *Hub) conclude(t transfer, committed bool) error {
 	return h.records.update(func(tx *txn) error {
 		transfers.delete(tx, t.key())

@@ -152,6 +152,9 @@ func (c *client) permit(_ context.Context, shown hubapi.Permit) error {
 	if err != nil {
 		return err
 	}
+	if record.Stage == claimed {
+		return errRestoring // its guest key is still zero, for which anyone can sign
+	}
 	permit, err := shown.Permit.Open(record.Guest)
 	switch {
 	case err != nil:
@@ -173,8 +176,7 @@ func (c *client) grant(ref hubapi.Ref, right string) error {
 	return nil
 }
 
-// vouch asks a guest for a parcel that is never due. Only if it has begun the
-// transfer, whose id is unguessable, does it say that the order is wrong.
+// vouch takes the id of a begun transfer, which is unguessable, for a permit.
 func (c *client) vouch(ctx context.Context, vouch hubapi.Vouch) error {
 	if c.knows(vouch.Source) {
 		return nil
@@ -183,13 +185,20 @@ func (c *client) vouch(ctx context.Context, vouch hubapi.Vouch) error {
 	if err != nil {
 		return err
 	}
-	g := c.hub.hold(record.ID)
-	defer g.release()
-	if g.current() != nil {
-		_, err = wire.OpPull.Do(ctx, g, wire.Parcel{Transfer: vouch.Transfer, Index: math.MaxUint64})
-	}
-	if wire.CodeOf(err) != wire.Invalid {
+	if !c.hub.hasBegun(ctx, record.ID, vouch.Transfer) {
 		return c.denied(wire.RightMigrate)
 	}
 	return c.grant(vouch.Source, wire.RightMigrate)
+}
+
+// hasBegun asks a guest for a parcel that is never due. Only if it has begun the
+// transfer does it say that the order is wrong.
+func (h *Hub) hasBegun(ctx context.Context, instance, transfer wire.ID) bool {
+	g := h.hold(instance)
+	defer g.release()
+	if g.current() == nil {
+		return false
+	}
+	_, err := wire.OpPull.Do(ctx, g, wire.Parcel{Transfer: transfer, Index: math.MaxUint64})
+	return wire.CodeOf(err) == wire.Invalid
 }

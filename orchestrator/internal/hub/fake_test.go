@@ -28,7 +28,9 @@ type fakeGuest struct {
 	key         ed25519.PrivateKey
 	measurement wire.Digest
 	state       wire.GuestState
+	memoryMiB   int
 	running     bool
+	booting     bool // running, but not yet said to be
 	boots       int
 	refusal     error // of every boot
 	conns       []net.Conn
@@ -39,6 +41,18 @@ type fakeGuest struct {
 	joined  []wire.ID
 	// deaf makes it fail every OpConclude.
 	deaf bool
+	// answer, if set, takes the place of OpConclude, as anyone on the way to it could.
+	answer func(wire.Decision) *wire.Signed[wire.Concluded]
+	// fragile makes it die when it is asked to load, and wakes counts those requests.
+	fragile bool
+	wakes   int
+}
+
+func (g *fakeGuest) end() {
+	for _, conn := range g.conns {
+		conn.Close()
+	}
+	g.running, g.conns = false, nil
 }
 
 func newKey() ed25519.PrivateKey {
@@ -75,14 +89,19 @@ func (*fakeLauncher) GetImage(_ context.Context, measurement wire.Digest) ([]byt
 	return nil, io.EOF
 }
 
-func (l *fakeLauncher) Resize(ctx context.Context, id wire.ID, _ int) error { return l.Stop(ctx, id) }
+func (l *fakeLauncher) Resize(_ context.Context, id wire.ID, memoryMiB int) error {
+	return l.with(id, func(g *fakeGuest) {
+		g.end()
+		g.memoryMiB = memoryMiB
+	})
+}
 
-func (l *fakeLauncher) Create(_ context.Context, measurement wire.Digest, _ int) (wire.ID, error) {
+func (l *fakeLauncher) Create(_ context.Context, measurement wire.Digest, memoryMiB int) (wire.ID, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	id := wire.NewID()
 	l.guests[id] = &fakeGuest{
-		key: newKey(), measurement: measurement, state: wire.GuestState{Phase: wire.PhaseBlank},
+		key: newKey(), measurement: measurement, memoryMiB: memoryMiB, state: wire.GuestState{Phase: wire.PhaseBlank},
 		begun: map[wire.ID]wire.Link{}, decided: map[wire.ID]wire.Signed[wire.Decision]{},
 	}
 	return id, nil
@@ -99,12 +118,7 @@ func (l *fakeLauncher) Start(_ context.Context, id wire.ID) (refusal error) {
 }
 
 func (l *fakeLauncher) Stop(_ context.Context, id wire.ID) error {
-	return l.with(id, func(g *fakeGuest) {
-		for _, conn := range g.conns {
-			conn.Close()
-		}
-		g.running, g.conns = false, nil
-	})
+	return l.with(id, (*fakeGuest).end)
 }
 
 func (l *fakeLauncher) Destroy(ctx context.Context, id wire.ID) error {
@@ -116,7 +130,9 @@ func (l *fakeLauncher) Destroy(ctx context.Context, id wire.ID) error {
 }
 
 func (l *fakeLauncher) Info(_ context.Context, id wire.ID) (info control.Info, err error) {
-	err = l.with(id, func(g *fakeGuest) { info = control.Info{Running: g.running, LastExit: "killed"} })
+	err = l.with(id, func(g *fakeGuest) {
+		info = control.Info{MemoryMiB: g.memoryMiB, Running: g.running && !g.booting, LastExit: "killed"}
+	})
 	return info, err
 }
 
@@ -164,7 +180,12 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 	defer p.launcher.mu.Unlock()
 	g, handlers := p.guest, wire.Handlers{}
 	errUnknown := wire.Errorf(wire.Unavailable, "given up")
-	wire.OpWake.Handle(handlers, func(context.Context, wire.None) (wire.GuestState, error) { return g.state, nil })
+	wire.OpWake.Handle(handlers, func(context.Context, wire.None) (wire.GuestState, error) {
+		if g.wakes++; g.fragile {
+			g.end()
+		}
+		return g.state, nil
+	})
 	wire.OpOffer.Handle(handlers, func(context.Context, wire.Hello) (wire.Offer, error) {
 		return wire.Offer{Guest: policies.KeyOf(g.key), Evidence: p.launcher.machine[:]}, nil
 	})
@@ -177,13 +198,19 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		g.begun[accept.Transfer] = link
 		return wire.Parcel{Sealed: wire.Encode(g.state.Chain)}, nil
 	})
-	wire.OpPull.Handle(handlers, func(context.Context, wire.Parcel) (wire.Parcel, error) { return wire.Parcel{}, errUnknown })
+	wire.OpPull.Handle(handlers, func(_ context.Context, wanted wire.Parcel) (wire.Parcel, error) {
+		if _, begun := g.begun[wanted.Transfer]; begun {
+			return wire.Parcel{}, wire.Errorf(wire.Invalid, "out of order")
+		}
+		return wire.Parcel{}, errUnknown
+	})
 	wire.OpReceive.Handle(handlers, func(_ context.Context, parcel wire.Parcel) (*wire.Signed[wire.Prepared], error) {
 		if g.state.Phase == wire.PhaseBlank {
 			g.origin, g.state.Phase = must(wire.Decode[wire.Chain](parcel.Sealed)), wire.PhasePrepared
 		}
 		return &wire.Signed[wire.Prepared]{}, nil
 	})
+	wire.OpRestore.Handle(handlers, func(context.Context, []byte) (wire.Restored, error) { return wire.Restored{Stale: true}, nil })
 	wire.OpDecide.Handle(handlers, g.decide)
 	wire.OpConclude.Handle(handlers, g.conclude)
 	return handlers.Do(ctx, op, body)
@@ -208,6 +235,8 @@ func (g *fakeGuest) conclude(_ context.Context, signed wire.Signed[wire.Decision
 	switch prepared := g.state.Phase == wire.PhasePrepared; {
 	case g.deaf:
 		return nil, wire.Errorf(wire.Unavailable, "not now")
+	case g.answer != nil:
+		return g.answer(decision), nil
 	case decision.Link == nil && prepared:
 		g.state.Phase = wire.PhaseAborted
 	case prepared:
@@ -217,7 +246,7 @@ func (g *fakeGuest) conclude(_ context.Context, signed wire.Signed[wire.Decision
 		g.joined = append(g.joined, decision.Transfer)
 	}
 	if slices.Contains(g.joined, decision.Transfer) {
-		return &wire.Signed[wire.Concluded]{}, nil
+		return new(wire.Sign(g.key, wire.Concluded{Transfer: decision.Transfer})), nil
 	}
 	return nil, nil
 }

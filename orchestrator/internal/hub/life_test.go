@@ -36,6 +36,8 @@ func TestCallersShareOneWake(t *testing.T) {
 func TestLeastRecentlyUsedIsEvicted(t *testing.T) {
 	s := newSite(t, func(s *site) { s.config.Limits.MemoryMiB = 2 * defaultGuestMiB })
 	first, second := s.install(alice, "first"), s.install(alice, "second")
+	// The hub may ask just before a call is allowed, and then learns of it with the next.
+	check(t, s.call(first, "!"))
 	check(t, s.call(first, "!"))
 	eventually(t, "the session has ended", func() bool { return s.hub.withSessions(first) == 0 })
 	third := s.install(alice, "third")
@@ -94,6 +96,79 @@ func TestCrashesAreReportedAndMended(t *testing.T) {
 	eventually(t, "it restarts unasked", func() bool { return must(c.Describe(ctx, card.Ref)).State == hubapi.Running })
 	if backOff(1, time.Second, time.Minute) != time.Second || backOff(3, time.Second, time.Minute) != 4*time.Second || backOff(999, time.Second, time.Minute) != time.Minute {
 		t.Error("the back-off does not double up to its limit")
+	}
+}
+
+// unswept leaves all background work to the test.
+func unswept(s *site) { s.pace.tick = time.Hour }
+
+// crash ends a guest, and waits until the hub knows.
+func (s *site) crash(g *guest) {
+	check(s, s.fake.Stop(s.Context(), g.id))
+	eventually(s, "the crash is noticed", g.hasFailed)
+}
+
+func (g *guest) hasFailed() (failed bool) {
+	g.hub.locked(func() { failed = g.run == nil && g.cause != nil })
+	return failed
+}
+
+func TestARestartMakesOneAttemptWhenItIsDue(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	g := s.hub.hold(card.instance)
+	defer g.release()
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.fragile = true }))
+	s.crash(g)
+	s.hub.locked(func() { g.failures, g.failedAt = maxRestarts+1, time.Now().Add(-time.Hour) })
+	check(t, g.restart(t.Context()))
+	s.hub.locked(func() { g.failures = 1 })
+	wantError(t, g.restart(t.Context()), wire.Unavailable, "ended")
+	if boots := s.guest(card).boots; boots != 2 {
+		t.Errorf("%d boots, want one to install and one to restart", boots)
+	}
+}
+
+func TestALastAnswerHidesNoCrash(t *testing.T) {
+	s, ctx := newSite(t, unswept), t.Context()
+	card := s.install(alice, "card")
+	g, wakes := s.hub.hold(card.instance), s.guest(card).wakes
+	defer g.release()
+	// The guest has news, which waits for the records while the guest dies.
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.state.Expires = 1 << 40 }))
+	refreshed := make(chan error, 1)
+	check(t, s.hub.records.update(func(*txn) error {
+		go func() { refreshed <- errOf(g.refresh(ctx)) }()
+		eventually(t, "the guest is asked", func() bool { return s.guest(card).wakes > wakes })
+		check(t, g.asking.take(ctx))
+		g.asking.give()
+		s.crash(g)
+		return nil
+	}))
+	check(t, <-refreshed)
+	if !g.hasFailed() {
+		t.Error("the crash is forgotten, so the guest is never restarted")
+	}
+}
+
+func TestNoBootOutlivesItsHubUncounted(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	check(t, s.hub.Close())
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.booting = true }))
+	s.open()
+	if s.guest(card).running {
+		t.Error("a guest runs that the hub does not know of")
+	}
+}
+
+func TestAGuestHasTheMemoryThatIsCounted(t *testing.T) {
+	s := newSite(t, unswept)
+	card := s.install(alice, "card")
+	check(t, s.fake.with(card.instance, func(g *fakeGuest) { g.memoryMiB = 2 * defaultGuestMiB }))
+	check(t, s.as(alice).Configure(t.Context(), card.Ref, hubapi.Resources{}))
+	if got := s.guest(card).memoryMiB; got != defaultGuestMiB {
+		t.Errorf("it has %d MiB", got)
 	}
 }
 

@@ -125,7 +125,12 @@ func (c *client) configure(ctx context.Context, configure hubapi.Configure) erro
 		return err
 	}
 	defer g.life.give()
-	if resources.MemoryMiB != record.Resources.MemoryMiB {
+	// After another connection's change, or a crash, the launcher's is not the record's.
+	info, err := h.launcher.Info(ctx, g.id)
+	if err != nil {
+		return err
+	}
+	if resources.MemoryMiB != record.Resources.MemoryMiB || resources.MemoryMiB != info.MemoryMiB {
 		if err := h.launcher.Resize(ctx, g.id, resources.MemoryMiB); err != nil {
 			return err
 		}
@@ -183,16 +188,15 @@ func (c *client) remove(ctx context.Context, ref hubapi.Ref) error {
 	} else if err != nil {
 		return err
 	}
-	if record.Stage == claimed {
-		return errRestoring
-	}
 	if _, err := h.finishAll(ctx, ref); err != nil && record.Phase == wire.PhaseMoved && !c.standing.Operator {
 		return err // the decision in this guest is all that can bring the capsule to life
 	}
 	var doomed []instance
 	if err := h.records.update(func(tx *txn) error {
 		e, listed := capsules.get(tx, refKey(ref))
-		if r, found := instances.get(tx, e.Instance[:]); found {
+		if r, found := instances.get(tx, e.Instance[:]); r.Stage == claimed {
+			return errRestoring
+		} else if found {
 			doomed = append(doomed, r)
 		}
 		for _, r := range tx.loose() {
