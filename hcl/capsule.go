@@ -196,7 +196,7 @@ func (s scope) readHosts(c *declared) {
 		s.errorf(body.Attributes["host_selector"].NameRange, "Both host and host_selector", "Name one host, or select among a fleet's, but not both.")
 	}
 	for _, host := range s.texts(body, "may_move_to") {
-		c.mayMoveTo, c.allowedHosts = append(c.mayMoveTo, host.value), append(c.allowedHosts, host)
+		c.allowedHosts = append(c.allowedHosts, host)
 	}
 }
 

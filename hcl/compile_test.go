@@ -109,7 +109,7 @@ func TestEveryAttribute(t *testing.T) {
 	}
 	want := Capsule{
 		Name: "other", Owner: "alice", Image: "test", Dir: "sub", Target: TargetNanos, MemoryMiB: 1024,
-		HostSelector: map[string]string{"zone": "a", "rack": "7"}, mayMoveTo: []string{"west"}, egress: []string{"[::1]:443"},
+		HostSelector: map[string]string{"zone": "a", "rack": "7"}, egress: []string{"[::1]:443"},
 		HostStatements: []string{filepath.Join("sub", "tpm.say")}, FromExport: filepath.Join("sub", "old.age"),
 	}
 	if !reflect.DeepEqual(got[0].Capsule, want) {

@@ -80,7 +80,7 @@ type Capsule struct {
 	HostStatements []string
 	FromExport     string
 
-	mayMoveTo, egress []string
+	egress []string
 }
 
 // Resolver answers what the files alone cannot.

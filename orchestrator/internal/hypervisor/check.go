@@ -4,11 +4,11 @@ package hypervisor
 
 import (
 	"context"
-	"errors"
 	"os"
 
 	"golang.org/x/sys/unix"
 
+	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -56,14 +56,13 @@ func checkEndpoint(uri string) error {
 // CheckKVM says why this user's guests would be emulated, if they would be.
 func CheckKVM() error {
 	const emulated = "guests run under QEMU's emulator, which is slower and is not a security boundary"
-	err := unix.Access(kvmDevice, unix.R_OK|unix.W_OK)
-	switch {
-	case err == nil:
-		return nil
-	case errors.Is(err, os.ErrPermission):
-		return wire.Errorf(wire.Failed, "this user may not open %s, so %s", kvmDevice, emulated).
+	if !kvm.Present() {
+		return wire.Errorf(wire.Failed, "there is no %s with VT-x or AMD-V, so %s", kvm.Device, emulated).
+			WithHint("turn on virtualisation in the firmware, or nested virtualisation for this VM")
+	}
+	if unix.Access(kvm.Device, unix.R_OK|unix.W_OK) != nil {
+		return wire.Errorf(wire.Failed, "this user may not open %s, so %s", kvm.Device, emulated).
 			WithHint("sudo usermod -aG kvm $USER")
 	}
-	return wire.Errorf(wire.Failed, "there is no %s, so %s", kvmDevice, emulated).
-		WithHint("turn on virtualisation in the firmware, or nested virtualisation for this VM")
+	return nil
 }

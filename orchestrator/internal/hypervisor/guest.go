@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/digitalocean/go-libvirt"
+	"golang.org/x/sys/unix"
 
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/proc"
@@ -93,7 +94,15 @@ func (g *qemuGuest) create(ctx context.Context, spec Spec) error {
 		}
 	}
 	path := filepath.Join(g.dir, imageFile)
-	if err := errors.Join(os.WriteFile(path, spec.Image, 0o400), os.Chmod(path, 0o444)); err != nil {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o400)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if _, err := file.Write(spec.Image); err != nil {
+		return err
+	}
+	if err := file.Chmod(0o444); err != nil {
 		return err
 	}
 	if err := g.acceptQEMU(vsockSocket, g.attachDevice); err != nil {
@@ -125,6 +134,11 @@ func (g *qemuGuest) create(ctx context.Context, spec Spec) error {
 	g.accepting.Wait()
 	if g.console == nil || g.process.PID == 0 && g.processErr == nil {
 		return errors.New("QEMU did not connect to its devices")
+	}
+	if !nanos {
+		// QEMU keeps the file mapped for a reset, which ends a guest. Where there can
+		// be no holes, that only costs memory.
+		_ = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, int64(len(spec.Image)))
 	}
 	return g.processErr
 }

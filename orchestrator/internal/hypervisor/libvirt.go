@@ -14,6 +14,7 @@ import (
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
 
+	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -162,7 +163,7 @@ func destroyDomain(client *libvirt.Libvirt, name string) error {
 func (l *Libvirt) chooseVirtType(ctx context.Context) error {
 	var err error
 	for _, l.virtType = range []string{virtKVM, virtTCG} {
-		if _, statErr := os.Stat(kvmDevice); l.virtType == virtKVM && statErr != nil {
+		if l.virtType == virtKVM && !kvm.Present() {
 			continue
 		}
 		virtType := l.virtType

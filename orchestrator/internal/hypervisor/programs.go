@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"syscall"
 
+	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -60,8 +61,6 @@ func GuestUser(name string) (*user.User, error) {
 		WithHint("sudo useradd --system --no-create-home %s", defaultUsers[0])
 }
 
-const kvmDevice = "/dev/kvm"
-
 // guestCredential returns whom to run the private libvirtd as; nil is this user.
 func guestCredential(name string) (*syscall.Credential, error) {
 	if os.Geteuid() != 0 {
@@ -80,9 +79,9 @@ func guestCredential(name string) (*syscall.Credential, error) {
 		return nil, err
 	}
 	credential := &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
-	var kvm syscall.Stat_t
-	if syscall.Stat(kvmDevice, &kvm) == nil && kvm.Gid != 0 {
-		credential.Groups = []uint32{kvm.Gid}
+	var device syscall.Stat_t
+	if syscall.Stat(kvm.Device, &device) == nil && device.Gid != 0 {
+		credential.Groups = []uint32{device.Gid}
 	}
 	return credential, nil
 }

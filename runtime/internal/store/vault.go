@@ -61,7 +61,8 @@ func (h head) encode() []byte {
 
 func decodeHead(anchor []byte) (h head, err error) {
 	if _, err := binary.Decode(anchor, binary.BigEndian, &h); err != nil || h.Version != wire.StateVersion {
-		return head{}, wire.Errorf(wire.Untrusted, "the vTPM's anchor is not of version %d", wire.StateVersion)
+		return head{}, wire.Errorf(wire.Untrusted, "the vTPM's anchor is not of version %d", wire.StateVersion).
+			WithHint("run the capsule in the image that last wrote its state")
 	}
 	return h, nil
 }
