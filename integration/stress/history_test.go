@@ -5,9 +5,11 @@ package stress
 import (
 	"context"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/anishathalye/porcupine"
 
@@ -40,18 +42,43 @@ type history struct {
 	refused int
 }
 
+// insist repeats a call until it is answered, if its guest outlived its vTPM long
+// enough to say that it does not know the outcome. The error of a repeat says
+// nothing of the first try.
+func insist(ctx context.Context, conn *session.Conn, id, method string) (answer, error) {
+	a, first := call(ctx, conn, id, method)
+	if !lostItsTPM(first) {
+		return a, first
+	}
+	for giveUp := time.Now().Add(harness.Patience); ctx.Err() == nil && time.Now().Before(giveUp); time.Sleep(100 * time.Millisecond) {
+		if a, err := call(ctx, conn, id, method); !isRefusal(err) && !lostItsTPM(err) {
+			return a, err
+		}
+	}
+	return a, first
+}
+
+func lostItsTPM(err error) bool {
+	return wire.CodeOf(err) == wire.Unknown && strings.Contains(err.Error(), "the vTPM failed")
+}
+
+func isRefusal(err error) bool {
+	code := wire.CodeOf(err)
+	return code == wire.Failed || code == wire.Unavailable
+}
+
 // call reports whether it was answered. An update is never left in doubt by a
 // caller who keeps asking, so a call that is not answered must not have happened.
 func (y *history) call(ctx context.Context, t *testing.T, conn *session.Conn, method string) bool {
 	began := y.clock.Add(1)
 	id := fmt.Sprint("call-", began)
-	a, err := call(ctx, conn, id, method)
+	a, err := insist(ctx, conn, id, method)
 	ended := y.clock.Add(1)
 	y.mu.Lock()
 	defer y.mu.Unlock()
 	if err != nil {
-		if code := wire.CodeOf(err); code != wire.Failed && code != wire.Unavailable {
-			t.Errorf("%s %s: %s: %v", method, id, code, err)
+		if !isRefusal(err) {
+			t.Errorf("%s %s: %s: %v", method, id, wire.CodeOf(err), err)
 		}
 		y.refused++
 		return false
