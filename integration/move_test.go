@@ -29,6 +29,8 @@ func TestCallersFollowAMoveUnderLoad(t *testing.T) {
 	// It knows the old address only. Each answer counts the calls so far.
 	notes := harness.Must(client.OpenReference([]byte(h.OK("ref", "notes").Stdout), h.Key("shop")))
 	defer notes.Close()
+	// However long the move takes, the first id stays among the 4,096 that are kept.
+	const mostCalls = 4000
 	var answers sync.Map
 	var calls atomic.Int64
 	var moved atomic.Bool
@@ -41,7 +43,9 @@ func TestCallersFollowAMoveUnderLoad(t *testing.T) {
 	for range 4 {
 		callers.Go(func() {
 			for last := false; !last; time.Sleep(20 * time.Millisecond) {
-				last = moved.Load()
+				if last = moved.Load(); !last && calls.Load() >= mostCalls {
+					continue
+				}
 				var result struct{ Puts int }
 				if err := notes.Call(t.Context(), "Put", map[string]string{"key": "k", "text": "x"}, &result); err != nil {
 					t.Error(err)
