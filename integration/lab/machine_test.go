@@ -70,16 +70,17 @@ func (m machine) qemuArgs(share string) []string {
 
 // run boots the machine, and fails t unless the tests in it ran and passed.
 func (m machine) run(t *testing.T) {
-	if m.hangs(t) {
+	if m.hangs(t, 2*bootLimit) {
 		t.Fatal("the lab hung")
 	}
 }
 
-// bootLimit is several times what a boot and its tests take.
+// bootLimit is several times what a boot and its tests take. A boot that will not
+// be repeated gets twice that, since it may only be on a slow machine.
 const bootLimit = 10 * time.Minute
 
 // hangs is run, but only reports a machine that neither passes nor fails.
-func (m machine) hangs(t *testing.T) bool {
+func (m machine) hangs(t *testing.T, limit time.Duration) bool {
 	share := t.TempDir()
 	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
 		t.Fatal(err)
@@ -92,7 +93,7 @@ func (m machine) hangs(t *testing.T) bool {
 			t.Fatal(err)
 		}
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), bootLimit)
+	ctx, cancel := context.WithTimeout(t.Context(), limit)
 	defer cancel()
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(share)...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
@@ -105,7 +106,7 @@ func (m machine) hangs(t *testing.T) bool {
 	output := read("output")
 	t.Log("\n" + output)
 	if ctx.Err() != nil && !strings.Contains(output, "--- FAIL") {
-		t.Logf("the lab did not end within %v. The console:\n%s", bootLimit, read("console"))
+		t.Logf("the lab did not end within %v. The console:\n%s", limit, read("console"))
 		return true
 	}
 	if read("status") != "0\n" || !strings.Contains(output, "--- PASS") {

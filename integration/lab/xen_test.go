@@ -16,7 +16,7 @@ import (
 // A test that fails is not repeated.
 func TestXen(t *testing.T) {
 	t.Parallel()
-	if xenMachine(t).hangs(t) {
+	if xenMachine(t).hangs(t, bootLimit) {
 		xenMachine(t).run(t)
 	}
 }
