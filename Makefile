@@ -35,7 +35,7 @@ test-dist:
 	$(TEST) -tags dist ./integration/dist
 
 test-lab:
-	@scripts/install-packages qemu-system-x86 swtpm mmdebstrap debian-archive-keyring e2fsprogs
+	@scripts/install-packages $(HOST_PACKAGES) mmdebstrap debian-archive-keyring e2fsprogs
 	$(TEST) -tags lab ./integration/lab/...
 
 $(LINT):
