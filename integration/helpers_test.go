@@ -17,7 +17,6 @@ import (
 
 	"capsule.example/capsule/integration/internal/harness"
 	"capsule.example/capsule/internal/gatewaysim"
-	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/localca"
 	"capsule.example/capsule/orchestrator"
 )
@@ -151,11 +150,6 @@ func want[T comparable](t *testing.T, what string, got, wanted T) {
 	if got != wanted {
 		t.Errorf("%s: got %.300v, want %.300v", what, fmt.Sprint(got), fmt.Sprint(wanted))
 	}
-}
-
-func refOf(h *harness.Home, name string) hubapi.Ref {
-	record := h.Record(name)
-	return hubapi.Ref{Owner: record.Owner, ID: record.ID}
 }
 
 const (

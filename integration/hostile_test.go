@@ -167,7 +167,7 @@ func TestAHostileHubCannotSteerACall(t *testing.T) {
 	h := newOwner(t, "bob", "stranger")
 	hub := h.Behind("east", harness.SharedHost(t, "east"))
 	h.Apply(echoCapsule("hello", 3, "") + echoCapsule("other", 3, "") + edit(echoCapsule("bobs", 3, ""), `"alice"`, `"bob"`))
-	hello := refOf(h, "hello")
+	hello := h.Ref("hello")
 	steer := func(to hubapi.Ref) {
 		hub.OnOpening(func(opening *hubapi.Opening) *wire.Error {
 			if opening.Session != nil {
@@ -190,7 +190,7 @@ func TestAHostileHubCannotSteerACall(t *testing.T) {
 	harness.Must(wire.OpConclude.Do(t.Context(), guest, commit))
 	defer hub.Control(t).Remove(t.Context(), forged) //nolint:errcheck // only to free the shared host
 
-	for name, to := range map[string]hubapi.Ref{"the hub's own capsule": forged, "another owner's": refOf(h, "bobs"), "another of hers": refOf(h, "other")} {
+	for name, to := range map[string]hubapi.Ref{"the hub's own capsule": forged, "another owner's": h.Ref("bobs"), "another of hers": h.Ref("other")} {
 		t.Run(name, func(t *testing.T) {
 			steer(to)
 			echo(h.In(t), "hello").Exits(untrusted).Prints()

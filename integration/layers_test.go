@@ -42,9 +42,9 @@ func TestWatch(t *testing.T) {
 	// What the host stores is all that it sees of a call.
 	written := func(item string) int64 {
 		control := harness.NewHub(t, harness.SharedHost(t, "east")).Control(t)
-		before := harness.Must(control.Describe(t.Context(), refOf(h, "alerts"))).DiskBytes
+		before := harness.Must(control.Describe(t.Context(), h.Ref("alerts"))).DiskBytes
 		h.OK("call", "alerts", "Match", "item="+item, "--as", "newswire").Prints("{}")
-		return harness.Must(control.Describe(t.Context(), refOf(h, "alerts"))).DiskBytes - before
+		return harness.Must(control.Describe(t.Context(), h.Ref("alerts"))).DiskBytes - before
 	}
 	written("Weather: sunny")
 	if hit, miss := written("Insulin is cheap"), written("Aspirin is cheap"); hit != miss || hit == 0 {

@@ -4,9 +4,7 @@ package integration
 
 import (
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"os"
 	"slices"
 	"strings"
@@ -62,12 +60,7 @@ func TestTheSecretStaysInside(t *testing.T) {
 	places := filesUnder(slices.Concat([]string{h.Dir, h.Work, operator.Dir}, operator.RuntimeDirs())...)
 	places["what was printed"] = append(h.Printed(), operator.Printed()...)
 	places["the gateway's traffic"], places["east's traffic"], places["west's traffic"] = egress.Recorded(), hubs[0].Seen(), hubs[1].Seen()
-	metrics, err := http.Get("http://" + east.Metrics + "/metrics")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer metrics.Body.Close()
-	places["the metrics"] = harness.Must(io.ReadAll(metrics.Body))
+	places["the metrics"] = []byte(harness.Metrics(east.Metrics))
 	for _, p := range operator.Processes() {
 		environment, _ := os.ReadFile(fmt.Sprintf("/proc/%d/environ", p.PID))
 		places[fmt.Sprint("the process ", p.Program, p.PID)] = append(environment, strings.Join(p.Args, " ")...)

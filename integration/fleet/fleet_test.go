@@ -190,7 +190,7 @@ func (s *scenario) reselect() {
 func (s *scenario) wantUnreachable() {
 	s.awaitAlive(s.east, s.east, s.west)
 	harness.Eventually(s, "east to say that the capsule's host is unreachable", func() bool {
-		_, err := hubapi.OpenSession(s.Context(), nil, s.east.address, s.refOf(s.onNorth))
+		_, err := hubapi.OpenSession(s.Context(), nil, s.east.address, s.owner.Ref(s.onNorth))
 		if wire.CodeOf(err) != wire.Unavailable {
 			s.Fatalf("a session with a capsule of a dead host: %v", err)
 		}
@@ -241,7 +241,7 @@ func (s *scenario) loseQuorum() {
 		// A move that the directory has not heard of is found too, by a hub that had no part in it.
 		s.owner.OK("migrate", s.onNorth, "--to", s.west.address, "--as", "alice")
 		harness.Eventually(s, "east to find the capsule", func() bool {
-			conn, err := hubapi.OpenRoute(s.Context(), nil, s.east.address, s.refOf(s.onNorth), hubapi.Through)
+			conn, err := hubapi.OpenRoute(s.Context(), nil, s.east.address, s.owner.Ref(s.onNorth), hubapi.Through)
 			return err == nil && conn.Close() == nil
 		})
 		s.east.etcd.Revive()
@@ -250,7 +250,7 @@ func (s *scenario) loseQuorum() {
 	})
 	harness.Eventually(s, "the directory to learn of the move", func() bool {
 		found := ask(s.world, s.east, func(c *hubapi.Control) ([]hubapi.Location, error) {
-			return c.Locate(s.Context(), []hubapi.Ref{s.refOf(s.onNorth)})
+			return c.Locate(s.Context(), []hubapi.Ref{s.owner.Ref(s.onNorth)})
 		})
 		return slices.Equal(found, []hubapi.Location{{Address: s.west.address, Machine: s.west.key}})
 	})

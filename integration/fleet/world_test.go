@@ -7,7 +7,6 @@ package fleet
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -22,13 +21,7 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-func TestMain(m *testing.M) {
-	if !netns.Isolated() {
-		// Inside, a module that the binary needs could not be downloaded.
-		_ = exec.Command("go", "list", "-deps", "capsule.example/capsule/cmd/capsule").Run()
-	}
-	os.Exit(netns.Main(func() int { return harness.Main(m) }))
-}
+func TestMain(m *testing.M) { os.Exit(harness.MainIsolated(m)) }
 
 // The exit codes.
 const failed, invalid, denied, limit = 1, 2, 3, 7
@@ -162,11 +155,6 @@ func (w *world) awaitListed(name string, m *machine, reachable bool) {
 			return l.Name == name && l.Address == m.address && slices.Contains(states[reachable], l.State)
 		})
 	})
-}
-
-func (w *world) refOf(name string) hubapi.Ref {
-	record := w.owner.Record(name)
-	return hubapi.Ref{Owner: record.Owner, ID: record.ID}
 }
 
 // outsider is shop on a machine that reaches only hub, with references that name it.

@@ -62,7 +62,7 @@ func callOf(method string, args map[string]string) []byte {
 func attacks() []attack {
 	mebibyte, bloat := text(1<<20), [][]byte{}
 	for range 4 {
-		bloat = append(bloat, wire.Encode(bloatedStatements(newKey())))
+		bloat = append(bloat, wire.Encode(bloatedStatements(harness.NewKey())))
 	}
 	return []attack{
 		{"silent connections", crowd, false, func(p *pest, struck func()) {

@@ -150,7 +150,7 @@ func (a attack) launch(ctx context.Context, config session.Config) (stop func())
 	for range a.count {
 		config, struck := config, sync.OnceFunc(func() { strikes <- struct{}{} })
 		if !a.allowed {
-			config.Key = newKey()
+			config.Key = harness.NewKey()
 		}
 		pests.Go(func() {
 			for try := 0; try < tries && ctx.Err() == nil; try++ {
@@ -198,9 +198,4 @@ func manyNames[T any](count int) map[string]T {
 func isTimeout(err error) bool {
 	timeout, is := errors.AsType[net.Error](err)
 	return is && timeout.Timeout()
-}
-
-func newKey() ed25519.PrivateKey {
-	_, key, _ := ed25519.GenerateKey(nil)
-	return key
 }

@@ -15,6 +15,8 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+
+	"capsule.example/capsule/integration/internal/netns"
 )
 
 // BinaryVariable names a capsule binary to test in place of one built from the tree.
@@ -40,6 +42,15 @@ func Main(m *testing.M) int {
 		code = 1
 	}
 	return code
+}
+
+// MainIsolated is Main in a network namespace of its own, for package netns.
+func MainIsolated(m *testing.M) int {
+	if !netns.Isolated() {
+		// Inside, a module that the binary needs could not be downloaded.
+		_ = exec.Command("go", "list", "-deps", mainPackage).Run()
+	}
+	return netns.Main(func() int { return Main(m) })
 }
 
 // janitor waits for the end of its input, which comes however the tests end.

@@ -7,6 +7,8 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,6 +17,7 @@ import (
 	"testing"
 
 	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/keyring"
 	"capsule.example/capsule/internal/records"
 	"capsule.example/capsule/orchestrator/host"
@@ -122,6 +125,12 @@ func (h *Home) Records() *records.Store { return records.Open(home.Home(h.Dir)) 
 // Record returns what the home knows of one capsule.
 func (h *Home) Record(name string) records.Record { return Must(h.Records().Find(name)) }
 
+// Ref returns what hubs know a capsule by.
+func (h *Home) Ref(name string) hubapi.Ref {
+	record := h.Record(name)
+	return hubapi.Ref{Owner: record.Owner, ID: record.ID}
+}
+
 // Printed returns all that the home's commands have printed.
 func (h *Home) Printed() []byte { return h.printed.bytes() }
 
@@ -144,6 +153,19 @@ func (h *Home) StartHost(name string, flags ...string) Host {
 func (h *Home) Host(name string) Host {
 	h.t.Helper()
 	return Host{JSON[host.Status](h.OK("host", "status", name, "--json")), filepath.Join(h.Dir, "hosts", home.FileName(name))}
+}
+
+// Metrics returns what a host serves at its address for metrics, or nothing if it
+// does not answer.
+func Metrics(address string) string {
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: Patience}
+	response, err := client.Get("http://" + address + "/metrics")
+	if err != nil {
+		return ""
+	}
+	defer response.Body.Close()
+	metrics, _ := io.ReadAll(response.Body)
+	return string(metrics)
 }
 
 func (h *Home) showLogs() {

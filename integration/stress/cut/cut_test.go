@@ -7,8 +7,6 @@ package cut
 import (
 	"flag"
 	"fmt"
-	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,7 +15,6 @@ import (
 
 	"capsule.example/capsule/integration/internal/harness"
 	"capsule.example/capsule/integration/internal/netns"
-	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/session"
 	"capsule.example/capsule/orchestrator"
 	"capsule.example/capsule/runtime/wire"
@@ -25,7 +22,7 @@ import (
 
 var silent = flag.Bool("silent", false, "let the source find each cut by its own time-outs, which takes half an hour")
 
-func TestMain(m *testing.M) { os.Exit(netns.Main(func() int { return harness.Main(m) })) }
+func TestMain(m *testing.M) { os.Exit(harness.MainIsolated(m)) }
 
 const (
 	hubPort, metricsPort = ":7400", ":7401"
@@ -46,14 +43,7 @@ func (s *site) start(t *testing.T) *harness.Process {
 }
 
 func (s *site) hasNoTransfer() bool {
-	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: harness.Patience}
-	response, err := client.Get("http://" + s.node.IP + metricsPort + "/metrics")
-	if err != nil {
-		return false
-	}
-	defer response.Body.Close()
-	metrics, _ := io.ReadAll(response.Body)
-	return strings.Contains(string(metrics), "\ncapsule_transfers_pending 0\n")
+	return strings.Contains(harness.Metrics(s.node.IP+metricsPort), "\ncapsule_transfers_pending 0\n")
 }
 
 // world is a capsule, which is at sites[0] between moves.
@@ -65,8 +55,8 @@ type world struct {
 // serves calls the capsule at one site, and follows no forwarding.
 func (w *world) serves(t *testing.T, h *harness.Home, s *site) bool {
 	t.Helper()
-	record, id := h.Record("hello"), wire.NewID().String()
-	direct, err := session.Open(t.Context(), session.Config{Capsule: hubapi.Ref{Owner: record.Owner, ID: record.ID}, Address: s.node.IP + hubPort, Key: h.Key("shop")})
+	id := wire.NewID().String()
+	direct, err := session.Open(t.Context(), session.Config{Capsule: h.Ref("hello"), Address: s.node.IP + hubPort, Key: h.Key("shop")})
 	if err != nil {
 		return false
 	}
