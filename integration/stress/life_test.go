@@ -35,7 +35,7 @@ func times(host harness.Host, message string, capsule hubapi.Capsule) (found []t
 
 func describe(t *testing.T, h *harness.Home, control *hubapi.Control, name string) hubapi.Capsule {
 	t.Helper()
-	capsule, err := control.Describe(t.Context(), reach(h, name, nil).Capsule)
+	capsule, err := control.Describe(t.Context(), h.Ref(name))
 	check(t, err)
 	return capsule
 }
@@ -55,7 +55,7 @@ func greet(t *testing.T, config session.Config) {
 func TestSleepEvictionAndBackOff(t *testing.T) {
 	t.Parallel()
 	h := harness.NewHome(t, "alice", "shop")
-	host := h.StartHost("local", "--memory=64", "--idle=3600")
+	host := h.StartHost("local", "--memory=64", "--idle=3600", "--metrics=127.0.0.1:0")
 	declarations, shop := "", h.Key("shop")
 	for _, name := range []string{"a", "b", "c"} {
 		declarations += echoCapsule(name)
@@ -81,6 +81,10 @@ func TestSleepEvictionAndBackOff(t *testing.T) {
 	}
 
 	for _, name := range []string{"b", "a", "c"} {
+		// A guest is spared while it has a session, which ends a little after its caller hangs up.
+		harness.Eventually(t, "all connections but the operator's to end", func() bool {
+			return strings.Contains(harness.Metrics(host.Metrics), "\ncapsule_connections 1\n")
+		})
 		greet(t, reach(h, name, shop))
 	}
 	for name, want := range map[string]hubapi.State{"a": hubapi.Running, "b": hubapi.Sleeping, "c": hubapi.Running} {
