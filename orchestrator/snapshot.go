@@ -51,6 +51,8 @@ func (o *Orchestrator) Restore(ctx context.Context, name string, actor Actor, sn
 	if err != nil || !staged.Verdict.Stale {
 		return Restored{Counter: staged.Verdict.Counter}, err
 	}
+	// Closing frees the capsule too, but perhaps not before the next restore.
+	defer control.Unstage(ctx) //nolint:errcheck // closing follows
 	// The hub could stage another snapshot than hers, so the head comes from her file.
 	receipt, err := amend(ctx, o, record, actor, wire.OpRewind, wire.Rewind{Head: file.Header.State.Head, Declaration: record.Declaration, Revoked: record.Revoked})
 	return Restored{Counter: receipt.Counter, Rewound: true, GivenUp: receipt.GivenUp}, err

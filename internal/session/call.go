@@ -163,5 +163,8 @@ func (p *pending) pressing() bool {
 func (p *pending) giveUp(err error) {
 	if p.settled, p.err = true, err; p.doubt {
 		p.err = &UnknownError{ID: p.ID, Cause: err}
+	} else if said := wire.AsError(err); said.Code == wire.Failed {
+		// Failed settles an earlier call with this id, so only the capsule may say it.
+		p.err = wire.Errorf(wire.Unavailable, "%s", said.Message).WithHint("%s", said.Hint)
 	}
 }
