@@ -150,6 +150,9 @@ func TestLoopbackIsAllowedOnlyOnLoopback(t *testing.T) {
 			t.Errorf("listening on %s allows %v", listen, ranges)
 		}
 	}
+	if ranges := must(Settings{Listen: "127.0.0.1:7400", Vsock: "7400"}.allowed()); len(ranges) > 0 {
+		t.Errorf("a host that virtual machines can call allows %v", ranges)
+	}
 }
 
 func (w *world) snapshot(at Status, ref hubapi.Ref) []byte {

@@ -160,7 +160,7 @@ func (s Settings) vsockPort() (uint32, error) {
 	return uint32(port), nil
 }
 
-// allowed includes loopback for a host that no other machine can reach.
+// allowed includes loopback for a host that no other machine, real or virtual, can reach.
 func (s Settings) allowed() (ranges []netip.Prefix, err error) {
 	for _, text := range s.AllowEgress {
 		prefix, err := netip.ParsePrefix(text)
@@ -172,7 +172,7 @@ func (s Settings) allowed() (ranges []netip.Prefix, err error) {
 		}
 		ranges = append(ranges, prefix)
 	}
-	if listen, err := netip.ParseAddrPort(s.Listen); err == nil && listen.Addr().IsLoopback() {
+	if listen, err := netip.ParseAddrPort(s.Listen); err == nil && listen.Addr().IsLoopback() && s.Vsock == "" {
 		ranges = append(ranges, netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128"))
 	}
 	return ranges, nil
