@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/orchestrator/internal/sandbox"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -74,16 +75,11 @@ var passedOn = []string{
 // startChild runs this very program, even if its file has since been replaced,
 // in a session of its own, and returns a socket to it.
 func (f folder) startChild(role string, command *exec.Cmd) (net.Conn, error) {
-	pair, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
+	line, theirs, err := proc.SocketPair(syscall.SOCK_STREAM)
 	if err != nil {
 		return nil, err
 	}
-	theirs := os.NewFile(uintptr(pair[1]), "line")
 	defer theirs.Close()
-	line, err := inherit(uintptr(pair[0]), net.FileConn)
-	if err != nil {
-		return nil, err
-	}
 	command.Path, command.Args, command.Dir = "/proc/self/exe", []string{"capsule-" + role, f.name}, "/"
 	command.ExtraFiles = append([]*os.File{theirs}, command.ExtraFiles...)
 	command.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

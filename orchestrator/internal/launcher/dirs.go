@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
+	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -131,13 +132,5 @@ func replaceFile(path string, data []byte, scratch string) error {
 	if err := os.Rename(file.Name(), path); err != nil {
 		return err
 	}
-	return syncDir(filepath.Dir(path))
-}
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return swtpm.SyncDir(filepath.Dir(path))
 }

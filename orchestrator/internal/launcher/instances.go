@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -52,7 +53,7 @@ func (s instanceStore) create(measurement wire.Digest, memoryMiB int) (wire.ID, 
 	if err := os.Rename(folder, s.path(id, "")); err != nil {
 		return wire.ID{}, err
 	}
-	return id, syncDir(s.dir)
+	return id, swtpm.SyncDir(s.dir)
 }
 
 func (s instanceStore) load(id wire.ID) (record, error) {
@@ -79,7 +80,7 @@ func (s instanceStore) unlink(id wire.ID) (erase func() error, err error) {
 	if err := os.Rename(s.path(id, ""), grave); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
-	return func() error { return errors.Join(syncDir(s.dir), os.RemoveAll(grave)) }, nil
+	return func() error { return errors.Join(swtpm.SyncDir(s.dir), os.RemoveAll(grave)) }, nil
 }
 
 func (s instanceStore) list() ([]wire.ID, error) {

@@ -15,6 +15,7 @@ import (
 	"capsule.example/capsule/orchestrator/internal/hosttpm"
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
 	"capsule.example/capsule/orchestrator/internal/proc"
+	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -126,7 +127,7 @@ func (l *Launcher) open(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := errors.Join(syncDir(dir), syncDir(filepath.Dir(dir))); err != nil && !errors.Is(err, os.ErrPermission) {
+	if err := errors.Join(swtpm.SyncDir(dir), swtpm.SyncDir(filepath.Dir(dir))); err != nil && !errors.Is(err, os.ErrPermission) {
 		return err
 	}
 

@@ -100,10 +100,12 @@ func makeDurableDir(path string) error {
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncDir(parent)
+	return SyncDir(parent)
 }
 
-func syncDir(path string) error {
+// SyncDir makes the names in a folder durable. Unlike package home it passes over
+// no failure: a vTPM, or a folder above it, that loses a name has been rolled back.
+func SyncDir(path string) error {
 	dir, err := os.Open(path)
 	if err != nil {
 		return err

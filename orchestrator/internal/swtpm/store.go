@@ -80,7 +80,7 @@ func openStore(dir string, measurement wire.Digest) (*store, []byte, error) {
 	if err == nil {
 		// A killed launcher may have left its last save in the page cache.
 		// The guest must not see that state and then lose it to a power cut.
-		err = errors.Join(s.file.Sync(), syncDir(dir))
+		err = errors.Join(s.file.Sync(), SyncDir(dir))
 	}
 	if err != nil {
 		s.close()
@@ -172,7 +172,7 @@ func (s *store) replace(encoded []byte) error {
 	}
 	s.close()
 	s.file, s.halfSize = dataFile{file}, len(half)
-	return syncDir(s.dir)
+	return SyncDir(s.dir)
 }
 
 func (s *store) close() {
