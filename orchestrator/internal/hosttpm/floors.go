@@ -13,8 +13,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"sync"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -126,8 +128,11 @@ func (f *floors) load() (epoch uint64, err error) {
 		return 0, f.errChanged(epochFile)
 	}
 	record, err := wire.Decode[epochRecord](body)
-	if err != nil || record.Version != epochVersion {
-		return 0, wire.Errorf(wire.Failed, "%q is from a newer release", filepath.Join(f.dir, epochFile))
+	switch name := strconv.Quote(filepath.Join(f.dir, epochFile)); {
+	case record.Version > epochVersion:
+		return 0, fileformat.Newer(wire.Failed, name, record.Version, epochVersion)
+	case err != nil || record.Version != epochVersion:
+		return 0, wire.Errorf(wire.Failed, "%s is damaged", name)
 	}
 	maps.Copy(f.stored, record.Pages)
 	return record.Epoch, nil

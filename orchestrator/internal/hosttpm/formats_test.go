@@ -64,9 +64,11 @@ func TestTheProofOfVersion1IsRead(t *testing.T) {
 func TestFilesOfANewerReleaseAreRefused(t *testing.T) {
 	block, _ := pem.Decode(version1("request.pem"))
 	block.Bytes[0] = messageVersion + 1
-	wantError(t, errOf(decode[request](pem.EncodeToMemory(block))), wire.Invalid, "newer release")
+	wantError(t, errOf(decode[request](pem.EncodeToMemory(block))), wire.Invalid, "has format version 2")
+	block.Bytes[0] = 0
+	wantError(t, errOf(decode[request](pem.EncodeToMemory(block))), wire.Invalid, "is damaged")
 
 	f, body := newFloors(t.TempDir(), secret("secret")), wire.Encode(epochRecord{Version: epochVersion + 1})
 	check(t, os.WriteFile(filepath.Join(f.dir, epochFile), append(authenticate(f.key, body), body...), 0o600))
-	wantError(t, errOf(f.load()), wire.Failed, "newer release")
+	wantError(t, errOf(f.load()), wire.Failed, "has format version 2")
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -89,12 +90,16 @@ func decode[M message](file []byte) (m M, err error) {
 		return m, wire.Errorf(wire.Limit, "the file is over the limit of %d bytes", MaxMessage)
 	}
 	block, _ := pem.Decode(file)
-	if block != nil && block.Type == m.pemType() && len(block.Bytes) > 0 && block.Bytes[0] == messageVersion {
-		if m, err = wire.Decode[M](block.Bytes[1:]); err == nil {
+	if block != nil && block.Type == m.pemType() && len(block.Bytes) > 0 {
+		version := int(block.Bytes[0])
+		if version > messageVersion {
+			return m, fileformat.Newer(wire.Invalid, "the file", version, messageVersion)
+		}
+		if m, err = wire.Decode[M](block.Bytes[1:]); err == nil && version == messageVersion {
 			return m, nil
 		}
 	}
-	return m, wire.Errorf(wire.Invalid, "the file is not a %s, or is damaged or from a newer release", strings.ToLower(m.pemType())).
+	return m, wire.Errorf(wire.Invalid, "the file is not a %s, or is damaged", strings.ToLower(m.pemType())).
 		WithHint("the steps of `capsule tpm` are request, challenge, answer and issue, and each reads the file of the one before")
 }
 

@@ -23,11 +23,16 @@ func TestAnInstanceOfVersion1IsReadAndANewerOneRefused(t *testing.T) {
 		t.Errorf("the console has %q", got)
 	}
 
-	r.Version = recordVersion + 1
-	if err := s.save(id, r); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := s.load(id); err == nil || !strings.Contains(err.Error(), "newer") {
-		t.Errorf("a newer record gave %v", err)
+	for want, stored := range map[string]map[int]any{
+		"has format version 2": {1: 2},
+		"has format version 3": {1: 3, 3: "a field of another type"},
+		"is damaged":           {1: 1, 3: "a field of another type"},
+	} {
+		if err := os.WriteFile(s.path(id, recordFile), wire.Encode(stored), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := s.load(id); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%v gave %v", stored, err)
+		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -63,9 +64,13 @@ func (s instanceStore) load(id wire.ID) (record, error) {
 	} else if err != nil {
 		return record{}, err
 	}
+	// Decode gives the version even if a later field has another type.
 	r, err := wire.Decode[record](data)
-	if err != nil || r.Version != recordVersion {
-		return record{}, wire.Errorf(wire.Failed, "the record of instance %s is damaged, or from a newer version of capsule", id)
+	switch {
+	case r.Version > recordVersion:
+		return record{}, fileformat.Newer(wire.Failed, "the record of instance "+id.String(), r.Version, recordVersion)
+	case err != nil || r.Version != recordVersion:
+		return record{}, wire.Errorf(wire.Failed, "the record of instance %s is damaged", id)
 	}
 	return r, nil
 }

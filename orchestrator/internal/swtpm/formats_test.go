@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -30,10 +31,22 @@ func TestAVTPMOfVersion1ServesAGuest(t *testing.T) {
 }
 
 func TestAVTPMOfANewerReleaseIsRefused(t *testing.T) {
-	dir, half := t.TempDir(), make([]byte, blockSize)
-	copy(half, encodeRecord(record{Version: storeVersion + 1, Sequence: 1, State: []byte("state")}))
-	check(t, os.WriteFile(filepath.Join(dir, storeFile), bytes.Repeat(half, 2), 0o600))
-	if _, _, err := openStore(dir, wire.Digest{}); err == nil || !strings.Contains(err.Error(), "has version 2") {
-		t.Errorf("got %v", err)
+	half := func(fields map[int]any) []byte {
+		return append(frameRecord(wire.Encode(fields)), make([]byte, blockSize)...)[:blockSize]
+	}
+	known := half(map[int]any{1: storeVersion, 2: 1, 4: []byte("state")})
+	alike := half(map[int]any{1: storeVersion + 1, 2: 2, 4: []byte("state")})
+	unlike := half(map[int]any{1: storeVersion + 1, 2: "a field of another type"})
+	for name, content := range map[string][]byte{
+		"the same fields": slices.Concat(alike, alike), "other fields": slices.Concat(unlike, unlike), "one copy": slices.Concat(known, unlike),
+	} {
+		path := filepath.Join(t.TempDir(), storeFile)
+		check(t, os.WriteFile(path, content, 0o600))
+		if _, _, err := openStore(filepath.Dir(path), wire.Digest{}); err == nil || !strings.Contains(err.Error(), "has format version 2") {
+			t.Errorf("%s: got %v", name, err)
+		}
+		if now, _ := os.ReadFile(path); !bytes.Equal(now, content) {
+			t.Errorf("%s: the file was changed", name)
+		}
 	}
 }

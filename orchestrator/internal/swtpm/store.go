@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -103,17 +104,18 @@ func (s *store) load(content []byte) ([]byte, error) {
 		s.halfSize = len(content) / 2
 		for half := range 2 {
 			candidate, intact := decodeRecord(content[half*s.halfSize:][:s.halfSize])
+			// Even beside a copy that this release reads, which may be the older state.
+			if intact && candidate.Version > storeVersion {
+				return nil, fileformat.Newer(wire.Failed, fmt.Sprintf("the vTPM's state in %q", s.dir), candidate.Version, storeVersion)
+			}
 			if intact && candidate.Sequence > newest.Sequence {
 				newest, s.durableHalf = candidate, half
 			}
 		}
 	}
 	switch {
-	case len(newest.State) == 0:
+	case len(newest.State) == 0 || newest.Version != storeVersion:
 		return nil, wire.Errorf(wire.Untrusted, "the vTPM's state in %q is damaged", s.dir).WithHint(lostHint)
-	case newest.Version != storeVersion:
-		return nil, wire.Errorf(wire.Untrusted, "the vTPM's state in %q has version %d, not %d", s.dir, newest.Version, storeVersion).
-			WithHint("run the release of capsule that wrote it")
 	case newest.Measurement != s.measurement:
 		return nil, wire.Errorf(wire.Untrusted, "the vTPM in %q belongs to image %s, not %s", s.dir, newest.Measurement, s.measurement).
 			WithHint("put the original image back; only the owner can upgrade a capsule")
@@ -181,13 +183,16 @@ func (s *store) close() {
 	}
 }
 
-func encodeRecord(r record) []byte {
-	body := wire.Encode(r)
+func encodeRecord(r record) []byte { return frameRecord(wire.Encode(r)) }
+
+func frameRecord(body []byte) []byte {
 	checksum := sha256.Sum256(body)
 	encoded := binary.BigEndian.AppendUint32(nil, uint32(len(body)))
 	return append(append(encoded, body...), checksum[:]...)
 }
 
+// decodeRecord vouches for only the version of a newer record, whose other
+// fields may have other types.
 func decodeRecord(half []byte) (r record, intact bool) {
 	if len(half) < lengthSize+sha256.Size {
 		return record{}, false
@@ -197,5 +202,5 @@ func decodeRecord(half []byte) (r record, intact bool) {
 		return record{}, false
 	}
 	r, err := wire.Decode[record](rest[:size])
-	return r, err == nil
+	return r, err == nil || r.Version > storeVersion
 }
