@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -87,14 +88,16 @@ const (
 
 	maxConnections       = 4096
 	maxStrangers         = 128 // control and transfer connections of those who may not install
-	maxSessions          = 80  // of one capsule; below what a guest accepts
+	maxSessions          = 80  // of one capsule; a guest serves 48 at once, and its listener takes 96
 	maxGuestConnections  = 64
 	maxEgressConnections = 2048
 
 	maxUnfinished       = 256 // blank and prepared instances of one key
 	maxPendingTransfers = 64  // of one capsule
 	maxImagesPerKey     = 64
-	maxImageBuffers     = 512 << 20
+	maxImageBuffers     = 2 * maxKeyImageBuffers
+	maxKeyImageBuffers  = image.MaxSize // bytes of the images on their way from or to one key
+	maxDownloads        = 8             // snapshots of one capsule
 	maxPermits          = 1024
 	maxPoolKinds        = 4
 	maxRestarts         = 8

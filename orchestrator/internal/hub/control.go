@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"math"
+	"net/netip"
 	"slices"
 
 	"capsule.example/capsule/internal/hubapi"
@@ -18,6 +19,8 @@ type client struct {
 	standing Standing
 	nonce    wire.ID
 	permits  map[hubapi.Ref][]string
+	// source is set for a key that may not install: anyone can make one.
+	source netip.Prefix
 
 	image    imageBuffer
 	download *download
@@ -48,6 +51,9 @@ func (h *Hub) serveControl(c *caller) error {
 		defer h.strangers.leave(c)
 	}
 	cl := &client{hub: h, key: key, standing: standing, nonce: wire.NewID(), permits: map[hubapi.Ref][]string{}}
+	if !standing.Installer {
+		cl.source = c.source
+	}
 	defer cl.dropImage()
 	defer cl.endDownload()
 	defer cl.endRestore()
@@ -69,7 +75,7 @@ func (c *client) handlers() wire.Handlers {
 	hubapi.OpCreate.Handle(handlers, c.create)
 	hubapi.OpAdmit.Handle(handlers, c.admit)
 	hubapi.OpRelay.Handle(handlers, func(ctx context.Context, relay hubapi.Relay) ([]byte, error) {
-		return receiver{hub: c.hub, ticket: relay.Ticket}.Do(ctx, relay.Op, relay.Body)
+		return receiver{hub: c.hub, ticket: relay.Ticket, source: c.source}.Do(ctx, relay.Op, relay.Body)
 	})
 	hubapi.OpCarry.Handle(handlers, act(c.carry))
 	hubapi.OpVouch.Handle(handlers, act(c.vouch))
@@ -103,13 +109,16 @@ func (c *client) info(context.Context, wire.None) (hubapi.Info, error) {
 	}, nil
 }
 
-// manages reports whether the client may do anything with an instance. An
-// aggregate is no one owner's, so it is managed by whoever brought it here.
-func (c *client) manages(r instance) bool {
+// manages reports whether the client may do anything with an instance.
+func (c *client) manages(r instance) bool { return c.standing.Operator || c.key == r.manager() }
+
+// manager is the owner. An aggregate is no one owner's, so it is managed by
+// whoever brought it here.
+func (r instance) manager() wire.Key {
 	if r.Aggregate {
-		return c.standing.Operator || c.key == r.Creator
+		return r.Creator
 	}
-	return c.standing.Operator || c.key == r.Ref.Owner
+	return r.Ref.Owner
 }
 
 // noRight is for what only a capsule's manager may do.

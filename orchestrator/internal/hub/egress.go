@@ -14,9 +14,11 @@ import (
 
 // special holds the ranges of IANA's special-purpose registries that netip has
 // no name for and that may lead inside, and those that embed an IPv4 address.
+// It also has the public address at which Azure's VMs reach their platform.
 var special = []netip.Prefix{
 	netip.MustParsePrefix("0.0.0.0/8"),
 	netip.MustParsePrefix("100.64.0.0/10"),
+	netip.MustParsePrefix("168.63.129.16/32"),
 	netip.MustParsePrefix("192.0.0.0/24"),
 	netip.MustParsePrefix("198.18.0.0/15"),
 	netip.MustParsePrefix("240.0.0.0/4"),

@@ -81,8 +81,11 @@ func (*fakeLauncher) PutImage(_ context.Context, file []byte) (wire.Digest, erro
 func (*fakeLauncher) HasImage(context.Context, wire.Digest) (bool, error) { return false, nil }
 func (*fakeLauncher) Logs(context.Context, wire.ID) (string, error)       { return "console", nil }
 
-// GetImage has removed the image "unused", and cannot read any other.
+// GetImage has the image of measurement zero, has removed "unused", and cannot read any other.
 func (*fakeLauncher) GetImage(_ context.Context, measurement wire.Digest) ([]byte, error) {
+	if measurement == (wire.Digest{}) {
+		return []byte("image"), nil
+	}
 	if measurement == sha256.Sum256([]byte("unused")) {
 		return nil, wire.Errorf(wire.NotFound, "no image")
 	}
@@ -211,6 +214,7 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		return &wire.Signed[wire.Prepared]{}, nil
 	})
 	wire.OpRestore.Handle(handlers, func(context.Context, []byte) (wire.Restored, error) { return wire.Restored{Stale: true}, nil })
+	wire.OpSnapshot.Handle(handlers, func(context.Context, wire.None) (wire.Snapshot, error) { return wire.Snapshot{}, nil })
 	wire.OpDecide.Handle(handlers, g.decide)
 	wire.OpConclude.Handle(handlers, g.conclude)
 	return handlers.Do(ctx, op, body)

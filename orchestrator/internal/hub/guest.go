@@ -21,6 +21,8 @@ type guest struct {
 	// traffic is when a caller last sent a byte, in Unix nanoseconds.
 	traffic atomic.Int64
 	egress  atomic.Int64 // open connections
+	// downloads counts the snapshots that are being fetched.
+	downloads atomic.Int64
 
 	// life is held over a boot, a stop or a destruction.
 	life turn

@@ -56,7 +56,7 @@ type Hub struct {
 	complaints         *rate.Limiter
 	committed          recent       // transfers
 	egress             atomic.Int64 // open connections
-	imageBuffers       atomic.Int64 // bytes
+	imageBuffers       imageBudget
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -104,8 +104,9 @@ func open(config Config, pace pace) (*Hub, error) {
 			ClientAuth: tls.RequireAnyClientCert, SessionTicketsDisabled: true,
 		},
 		callers: newCrowd(maxConnections), strangers: newCrowd(maxStrangers), wakes: newWakeRation(),
-		complaints: rate.NewLimiter(rate.Every(time.Second), 20),
-		guests:     map[wire.ID]*guest{}, pools: map[poolKind]*pool{},
+		imageBuffers: imageBudget{byKey: map[wire.Key]int{}},
+		complaints:   rate.NewLimiter(rate.Every(time.Second), 20),
+		guests:       map[wire.ID]*guest{}, pools: map[poolKind]*pool{},
 		chores: map[choreKey]*chore{}, running: map[job]int{}, transfers: map[wire.ID]chan struct{}{},
 	}
 	h.metrics, h.router = newMetrics(h), newRouter()

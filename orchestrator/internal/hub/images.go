@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"slices"
+	"sync"
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/image"
@@ -14,22 +15,52 @@ import (
 type imageBuffer struct {
 	measurement wire.Digest
 	data        []byte
-	// size is counted in Hub.imageBuffers.
-	size int
+	// size is counted against payer in Hub.imageBuffers.
+	size  int
+	payer wire.Key
+}
+
+// imageBudget bounds the bytes of all buffers, so that no one key can take them all.
+type imageBudget struct {
+	mu    sync.Mutex
+	total int
+	byKey map[wire.Key]int
+}
+
+func (b *imageBudget) take(key wire.Key, size int) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	switch {
+	case b.byKey[key]+size > maxKeyImageBuffers:
+		return wire.Errorf(wire.Unavailable, "the host is busy with other images of %s", key).WithHint("try again, with fewer at once")
+	case b.total+size > maxImageBuffers:
+		return wire.Errorf(wire.Unavailable, "the host is busy with other images").WithHint("try again")
+	}
+	b.total += size
+	b.byKey[key] += size
+	return nil
+}
+
+func (b *imageBudget) give(key wire.Key, size int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.total -= size
+	if b.byKey[key] -= size; b.byKey[key] == 0 {
+		delete(b.byKey, key)
+	}
 }
 
 func (c *client) dropImage() {
-	c.hub.imageBuffers.Add(-int64(c.image.size))
+	c.hub.imageBuffers.give(c.image.payer, c.image.size)
 	c.image = imageBuffer{}
 }
 
-func (c *client) holdImage(measurement wire.Digest, size int) error {
+func (c *client) holdImage(payer wire.Key, measurement wire.Digest, size int) error {
 	c.dropImage()
-	c.image = imageBuffer{measurement: measurement, size: size}
-	if c.hub.imageBuffers.Add(int64(size)) > maxImageBuffers {
-		c.dropImage()
-		return wire.Errorf(wire.Unavailable, "the host is busy with other images").WithHint("try again")
+	if err := c.hub.imageBuffers.take(payer, size); err != nil {
+		return err
 	}
+	c.image = imageBuffer{measurement: measurement, size: size, payer: payer}
 	return nil
 }
 
@@ -63,7 +94,7 @@ func (c *client) putImage(ctx context.Context, part hubapi.ImagePart) error {
 		if part.Size < 0 || part.Size > image.MaxSize {
 			return wire.Errorf(wire.Limit, "an image of %d bytes is over the limit of %d", part.Size, image.MaxSize)
 		}
-		if err := c.holdImage(part.Measurement, part.Size); err != nil {
+		if err := c.holdImage(c.key, part.Measurement, part.Size); err != nil {
 			return err
 		}
 	}
@@ -128,12 +159,13 @@ func (c *client) removedUploads(ctx context.Context) (keys [][]byte, err error) 
 
 func (c *client) getImage(ctx context.Context, wanted hubapi.ImagePart) (hubapi.ImagePart, error) {
 	if wanted.Offset == 0 {
-		if err := c.mayUseImages(); err != nil && !c.hasPermitFor(wanted.Measurement) {
+		payer, err := c.fetchPayer(wanted.Measurement)
+		if err != nil {
 			return wanted, err
 		}
 		file, err := c.hub.launcher.GetImage(ctx, wanted.Measurement)
 		if err == nil {
-			err = c.holdImage(wanted.Measurement, len(file))
+			err = c.holdImage(payer, wanted.Measurement, len(file))
 		}
 		if err != nil {
 			return wanted, err
@@ -151,11 +183,17 @@ func (c *client) getImage(ctx context.Context, wanted hubapi.ImagePart) (hubapi.
 	return hubapi.ImagePart{Measurement: wanted.Measurement, Size: len(file), Offset: wanted.Offset, Data: file[wanted.Offset:end]}, nil
 }
 
-func (c *client) hasPermitFor(measurement wire.Digest) bool {
+// fetchPayer admits the holder of a permit to its capsule's image. The capsule's
+// manager then pays, since she can have permits made for any number of keys.
+func (c *client) fetchPayer(measurement wire.Digest) (wire.Key, error) {
+	refusal := c.mayUseImages()
+	if refusal == nil {
+		return c.key, nil
+	}
 	for ref := range c.permits {
 		if record, err := c.hub.records.locate(ref); err == nil && record.Measurement == measurement {
-			return true
+			return record.manager(), nil
 		}
 	}
-	return false
+	return wire.Key{}, refusal
 }

@@ -72,7 +72,7 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 		capsules.put(tx, refKey(ref), entry{Name: identity.Name, Instance: r.ID})
 		r.Stage, r.Ref, r.Name, r.Purpose = held, ref, identity.Name, identity.Purpose
 		r.Guest, r.Transfer, r.Links, r.Aggregate = identity.Guest, identity.Transfer, len(state.Chain.Links), identity.Aggregate
-		r.Phase, r.Expires = state.Phase, state.Expires
+		r.Phase, r.Expires, r.MustReplace = state.Phase, state.Expires, false
 		return nil
 	})
 	if err != nil {
@@ -94,6 +94,9 @@ func (tx *txn) supersede(next *instance, ref hubapi.Ref, chain wire.Chain) error
 	}
 	e, found := capsules.get(tx, refKey(ref))
 	if !found || e.MovedTo != nil {
+		if next.MustReplace {
+			return wire.Errorf(wire.Limit, "the guest was admitted only to replace a capsule that has since left this host")
+		}
 		return nil
 	}
 	before, _ := instances.get(tx, e.Instance[:])

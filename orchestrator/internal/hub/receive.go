@@ -16,7 +16,10 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 	if err := h.checkResources(&create.Resources); err != nil {
 		return hubapi.Target{}, err
 	}
-	if err := h.records.view(func(tx *txn) error { return c.mayCreate(tx, create) }); err != nil {
+	if err := h.records.view(func(tx *txn) error {
+		_, err := c.mayCreate(tx, create)
+		return err
+	}); err != nil {
 		return hubapi.Target{}, err
 	}
 	if err := h.checkSigners(&create); err != nil {
@@ -36,8 +39,8 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 		Ticket: wire.NewID(), Ref: create.Capsule, Name: create.Name, Purpose: create.Purpose, Phase: wire.PhaseBlank,
 		ImageSignatures: create.ImageSignatures,
 	}
-	err := h.records.update(func(tx *txn) error {
-		err := c.mayCreate(tx, create) // again, since others may have taken the quota meanwhile
+	err := h.records.update(func(tx *txn) (err error) {
+		record.MustReplace, err = c.mayCreate(tx, create) // again, since others may have taken the quota meanwhile
 		tx.save(record)
 		return err
 	})
@@ -51,23 +54,27 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 	return hubapi.Target{Host: hubapi.Location{Machine: h.machine}, Ticket: record.Ticket}, nil
 }
 
-func (c *client) mayCreate(tx *txn, create hubapi.Create) error {
+// mayCreate also reports whether it would refuse an instance that replaced none.
+func (c *client) mayCreate(tx *txn, create hubapi.Create) (mustReplace bool, err error) {
 	// replacements is how far upgrades may pass a quota, since each frees an instance.
 	const replacements = 4
 	ref := create.Capsule
 	e, listed := capsules.get(tx, refKey(ref))
 	here := listed && e.MovedTo == nil
-	ownUpgrade := create.Purpose == wire.Upgrade && here && c.key == ref.Owner
+	replaces := create.Purpose == wire.Upgrade && here
+	source, _ := instances.get(tx, e.Instance[:])
+	// An aggregate is named by its first member, who does not own it.
+	ownUpgrade := replaces && c.key == ref.Owner && c.manages(source)
 	if !c.standing.Installer && !ownUpgrade {
-		return c.notInstaller()
+		return false, c.notInstaller()
 	}
 	if len(create.Name) > maxName || !utf8.ValidString(create.Name) {
-		return wire.Errorf(wire.Invalid, "a capsule's name is text of at most %d bytes", maxName)
+		return false, wire.Errorf(wire.Invalid, "a capsule's name is text of at most %d bytes", maxName)
 	}
 	switch create.Purpose {
 	case wire.Install:
 		if here {
-			return errIDTaken
+			return false, errIDTaken
 		}
 	case wire.Upgrade:
 	case wire.Share, wire.Merge:
@@ -75,16 +82,15 @@ func (c *client) mayCreate(tx *txn, create hubapi.Create) error {
 		fallthrough
 	case wire.Migrate:
 		if tx.nameTaken(ref, create.Name) {
-			return wire.Errorf(wire.Invalid, "its owner already has a capsule named %q at that host", create.Name).
+			return false, wire.Errorf(wire.Invalid, "its owner already has a capsule named %q at that host", create.Name).
 				WithHint("choose another name, or destroy that capsule")
 		}
 	default:
-		return wire.Errorf(wire.Invalid, "unknown purpose %.20q", create.Purpose)
+		return false, wire.Errorf(wire.Invalid, "unknown purpose %.20q", create.Purpose)
 	}
-	if replaces := create.Purpose == wire.Upgrade && here; !replaces {
-		if err := c.hub.checkRoom(tx); err != nil {
-			return err
-		}
+	noRoom := c.hub.checkRoom(tx)
+	if noRoom != nil && !replaces {
+		return false, noRoom
 	}
 	unfinished := 0
 	for _, r := range tx.loose() {
@@ -96,12 +102,12 @@ func (c *client) mayCreate(tx *txn, create hubapi.Create) error {
 	overQuota := !c.standing.Installer || c.standing.Capsules > 0 && used >= c.standing.Capsules
 	switch {
 	case unfinished >= maxUnfinished, overQuota && ownUpgrade && unfinished >= replacements:
-		return wire.Errorf(wire.Limit, "%s has %d unfinished transfers at this host", c.key, unfinished).WithHint("finish them, or wait for them to be collected")
+		return false, wire.Errorf(wire.Limit, "%s has %d unfinished transfers at this host", c.key, unfinished).WithHint("finish them, or wait for them to be collected")
 	case overQuota && !ownUpgrade:
-		return wire.Errorf(wire.Limit, "%s has used its quota of %d capsules at this host", c.key, c.standing.Capsules).
+		return false, wire.Errorf(wire.Limit, "%s has used its quota of %d capsules at this host", c.key, c.standing.Capsules).
 			WithHint("destroy one, or ask the host's operator for more")
 	}
-	return nil
+	return overQuota || noRoom != nil, nil
 }
 
 // admit gives the ticket of an aggregate, or of the client's own capsule or install.

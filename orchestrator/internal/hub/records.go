@@ -54,6 +54,10 @@ type instance struct {
 	Expires int64      `cbor:"16,keyasint,omitempty"`
 
 	ImageSignatures []imagesig.Signature `cbor:"17,keyasint,omitempty"`
+
+	// MustReplace marks an incoming upgrade that was let past a quota or a drain
+	// only because it frees the instance of its source.
+	MustReplace bool `cbor:"18,keyasint,omitempty"`
 }
 
 // entry is where a capsule is: in an instance here, or at another host.

@@ -25,6 +25,11 @@ func (h *Hub) serveGuest(conn net.Conn) {
 	}
 	g := h.hold(id)
 	defer g.release()
+	// A stream may outlast its instance in the backlog. A destruction from here on
+	// marks the blobs of the guest that is held, so no write needs to ask again.
+	if _, err := h.records.instance(id); err != nil {
+		return
+	}
 	var outer net.Conn
 	handlers := g.storage()
 	wire.OpDial.Handle(handlers, func(ctx context.Context, address string) (_ wire.None, err error) {

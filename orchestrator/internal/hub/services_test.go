@@ -96,6 +96,29 @@ func TestEgress(t *testing.T) {
 	wantError(t, errOf(dial(open[0])), wire.Limit, "too many")
 }
 
+func TestAzuresPlatformAddressIsNotPublic(t *testing.T) {
+	if ip := netip.MustParseAddr("168.63.129.16"); isPublic(ip) || isPeer(ip) || !isPublic(ip.Next()) {
+		t.Errorf("%s counts as public, or its neighbour does not", ip)
+	}
+}
+
+func TestALateWriteBringsNoFolderBack(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	card := s.install(alice, "card")
+	check(t, s.as(alice).Remove(ctx, card.Ref))
+	eventually(t, "the hub forgets the guest", func() (forgotten bool) {
+		s.hub.locked(func() { forgotten = s.hub.guests[card.instance] == nil })
+		return forgotten
+	})
+	_, hub := s.asGuest(card.instance)
+	if errOf(wire.OpWrite.Do(ctx, hub, wire.Write{Data: []byte("sealed")})) == nil {
+		t.Error("the write was taken")
+	}
+	if left := must(listIDs(s.config.Dir, blobsDir)); len(left) > 0 {
+		t.Errorf("there are the folders %v", left)
+	}
+}
+
 func TestStorage(t *testing.T) {
 	s, ctx := newSite(t, func(s *site) { s.config.Limits.DiskBytes = 100 }), t.Context()
 	_, hers := s.asGuest(s.install(alice, "card").instance)

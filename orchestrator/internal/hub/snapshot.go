@@ -37,8 +37,13 @@ func (c *client) snapshot(ctx context.Context, ref hubapi.Ref) error {
 	if state.Phase != wire.PhaseServing || state.Chain == nil {
 		return wire.Errorf(wire.NotFound, "the capsule is %.20q, and has no state to save", state.Phase)
 	}
+	free, err := c.hub.countDownload(record.ID)
+	if err != nil {
+		return err
+	}
 	snapshot, files, err := g.openSnapshot(ctx)
 	if err != nil {
+		free()
 		return err
 	}
 	header := hubapi.SnapshotHeader{Instance: record.ID, Chain: *state.Chain, Resources: record.Resources, State: snapshot}
@@ -47,10 +52,26 @@ func (c *client) snapshot(ctx context.Context, ref hubapi.Ref) error {
 	c.download = d
 	go func() {
 		defer close(d.done)
+		defer free()
 		defer closeAll(files)
 		writer.CloseWithError(hubapi.WriteSnapshot(writer, header, func(extent wire.Extent) io.Reader { return files[extent.Blob] }))
 	}()
 	return nil
+}
+
+// countDownload bounds the blobs that one capsule keeps open. Each takes a
+// descriptor and, once deleted, disk that no quota counts.
+func (h *Hub) countDownload(instance wire.ID) (free func(), err error) {
+	g := h.hold(instance)
+	free = func() {
+		g.downloads.Add(-1)
+		g.release()
+	}
+	if g.downloads.Add(1) > maxDownloads {
+		free()
+		return nil, wire.Errorf(wire.Unavailable, "%d snapshots of the capsule are being fetched", maxDownloads).WithHint("try again")
+	}
+	return free, nil
 }
 
 func closeAll(files map[wire.ID]*os.File) {
