@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"capsule.example/capsule/internal/fileformat"
+	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -52,7 +54,7 @@ func (s instanceStore) create(measurement wire.Digest, memoryMiB int) (wire.ID, 
 	if err := os.Rename(folder, s.path(id, "")); err != nil {
 		return wire.ID{}, err
 	}
-	return id, syncDir(s.dir)
+	return id, swtpm.SyncDir(s.dir)
 }
 
 func (s instanceStore) load(id wire.ID) (record, error) {
@@ -62,9 +64,13 @@ func (s instanceStore) load(id wire.ID) (record, error) {
 	} else if err != nil {
 		return record{}, err
 	}
+	// Decode gives the version even if a later field has another type.
 	r, err := wire.Decode[record](data)
-	if err != nil || r.Version != recordVersion {
-		return record{}, wire.Errorf(wire.Failed, "the record of instance %s is damaged, or from a newer version of capsule", id)
+	switch {
+	case r.Version > recordVersion:
+		return record{}, fileformat.Newer(wire.Failed, "the record of instance "+id.String(), r.Version, recordVersion)
+	case err != nil || r.Version != recordVersion:
+		return record{}, wire.Errorf(wire.Failed, "the record of instance %s is damaged", id)
 	}
 	return r, nil
 }
@@ -79,7 +85,7 @@ func (s instanceStore) unlink(id wire.ID) (erase func() error, err error) {
 	if err := os.Rename(s.path(id, ""), grave); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
-	return func() error { return errors.Join(syncDir(s.dir), os.RemoveAll(grave)) }, nil
+	return func() error { return errors.Join(swtpm.SyncDir(s.dir), os.RemoveAll(grave)) }, nil
 }
 
 func (s instanceStore) list() ([]wire.ID, error) {
