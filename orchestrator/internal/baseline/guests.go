@@ -36,10 +36,13 @@ func (r *run) device() (*vhost.Device, error) {
 	return device, err
 }
 
+// cpus are those that a launcher gives its guests.
+var cpus = map[string]string{"kvm": "max", "tcg": "max,-pclmulqdq"}
+
 // qemu adds to args what all guests share. They must use the chardev "vsock".
 func (r *run) qemu(args ...string) (pid int, err error) {
 	qemu := exec.Command("qemu-system-x86_64", append(args,
-		"-accel", *accelerator, "-cpu", "max", "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none",
+		"-accel", *accelerator, "-cpu", cpus[*accelerator], "-nodefaults", "-no-user-config", "-no-reboot", "-display", "none",
 		"-global", "virtio-mmio.force-legacy=false", "-chardev", "socket,id=vsock,path="+filepath.Join(r.dir, "vhost"))...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := qemu.Start(); err != nil {

@@ -78,6 +78,10 @@ func (d domain) xml() (string, error) {
 		},
 		QEMUCommandline: &libvirtxml.DomainQEMUCommandline{Args: args},
 	}
+	if d.virtType == virtTCG {
+		// The emulator multiplies bit by bit. Without it TLS takes ChaCha20, which is quicker there.
+		description.CPU.Features = []libvirtxml.DomainCPUFeature{{Policy: "disable", Name: "pclmuldq"}}
+	}
 	if d.nanos {
 		d.forNanos(&description)
 	}

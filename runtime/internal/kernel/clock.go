@@ -78,6 +78,9 @@ func followHostClock() {
 	if before-c.lastChecked < hostCheckInterval {
 		return
 	}
+	if c.kvmclock == 0 {
+		growEmulatorsTLB()
+	}
 	rtc := readRTC()
 	c.lastChecked = uptime()
 	if c.correct(before, rtc, c.lastChecked) {

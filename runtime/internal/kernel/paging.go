@@ -85,6 +85,10 @@ func tableEntry(table, virtual uint64, shift int) *uint64 {
 	return &at[[entriesPerTable]uint64](alias + table)[virtual>>shift%entriesPerTable]
 }
 
+// growEmulatorsTLB flushes the TLB, which is the only time that QEMU's emulator
+// fits its size to the pages in use.
+func growEmulatorsTLB() { writeCR3(k.memory.pml4) }
+
 // releasePages unmaps and frees the pages of s. Their tables stay.
 func releasePages(s span) {
 	free := k.memory.free
