@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/binary"
 	"net"
+	"runtime"
 	"sync"
 	"time"
 
@@ -14,6 +15,8 @@ import (
 
 const (
 	frameHeaderSize = 4
+	// commitBatch is enough calls to make a commit's own cost small.
+	commitBatch = 16
 	// apartBytes is the weight of an answer that has a goroutine of its own.
 	apartBytes = maxOwedBytes / maxProxyCalls
 )
@@ -49,6 +52,7 @@ func (s *session) openOutbox(conn net.Conn) (drain func()) {
 			if d.reply != nil {
 				if !d.reply.Settled() {
 					s.flush()
+					s.gather()
 				}
 				answer, err := d.reply.Wait()
 				s.answer(d.seq, answer, err)
@@ -64,6 +68,13 @@ func (s *session) openOutbox(conn net.Conn) (drain func()) {
 		payer.Wait()
 		s.apart.Wait()
 		s.flush()
+	}
+}
+
+// gather lets a pipeline that is still arriving join the next commit.
+func (s *session) gather() {
+	for count := 0; count < len(s.owed) && len(s.owed) < commitBatch; runtime.Gosched() {
+		count = len(s.owed)
 	}
 }
 
