@@ -1,4 +1,7 @@
 // Package images lists the built-in data layers, which have a folder each.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package images
 
 import (

@@ -10,6 +10,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -186,9 +187,9 @@ func TestBadData(t *testing.T) {
 }
 
 func TestTheIABTaxonomy(t *testing.T) {
-	taxonomy, err := os.ReadFile("../../../shared/data/iab-content-taxonomy-3.1.tsv")
+	taxonomy, err := os.ReadFile(filepath.Join(os.Getenv("CAPSULE_TEST_DATA"), "iab-content-taxonomy-3.1.tsv"))
 	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the IAB taxonomy is not in ../shared/data")
+		t.Skip("the IAB taxonomy is not in the folder CAPSULE_TEST_DATA")
 	}
 	c := layertest.New(t, Layer, fmt.Sprintf(`{"categories": %q, "epsilon": 1, "visits": [{"category": 179, "count": 100000}]}`, taxonomy))
 	got, total := layertest.Result[vector](c, "GetInterestVector", nil).Interests, 0.0

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -79,9 +80,9 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestARealEditingTrace(t *testing.T) {
-	file, err := os.Open("../../../shared/data/sveltecomponent.json.gz")
+	file, err := os.Open(filepath.Join(os.Getenv("CAPSULE_TEST_DATA"), "sveltecomponent.json.gz"))
 	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("the editing trace is not in ../shared/data")
+		t.Skip("the editing trace is not in the folder CAPSULE_TEST_DATA")
 	}
 	defer file.Close()
 	var trace struct {

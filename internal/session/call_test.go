@@ -278,3 +278,10 @@ func TestOrderedReportsCallsUnderWayWhenCancelled(t *testing.T) {
 		t.Errorf("got %v, %v", codes, err)
 	}
 }
+
+func TestAHubCannotFailACall(t *testing.T) {
+	_, hub := box(t)
+	hub.Refuse(wire.Errorf(wire.Failed, "the card was declined"))
+	_, err := connect(t, configFor(hub)).Call(t.Context(), call("Write", "a"))
+	wantCode(t, err, wire.Unavailable)
+}

@@ -4,6 +4,9 @@
 // starts, and that vTPM quotes the measurement of the image it serves. Verify
 // checks both links. Which machines and measurements to accept is the caller's
 // decision.
+//
+// It is importable only so that the folders of this module can share it, and
+// may change in any release.
 package attest
 
 import (

@@ -1,4 +1,7 @@
 // Package guest is the main function of every image.
+//
+// It is importable only for the program that the builder writes, and may change
+// in any release.
 package guest
 
 import (

@@ -38,7 +38,8 @@ func (r callRecord) encode() []byte {
 	if r.Error != nil {
 		return wire.Encode(r)
 	}
-	e := direct.NewStruct()
+	const envelope = 56
+	e := direct.NewStruct(envelope + len(r.Answer))
 	e.Field(1).Uint(r.Order)
 	e.Field(2).Bytes(r.Args[:])
 	if r.Pending {
@@ -47,7 +48,7 @@ func (r callRecord) encode() []byte {
 	if len(r.Answer) > 0 {
 		e.Field(4).Bytes(r.Answer)
 	}
-	return slices.Clone(e.Out) // the spare room would be kept for long
+	return e.Out
 }
 
 // callWindow orders tableCalls. Its methods return the rows to stage.
@@ -173,10 +174,10 @@ func (g *Guest) repeat(c *capsule, in *invocation) (Reply, bool) {
 		return Reply{}, false
 	}
 	record, found := c.calls.get(in.recordKey())
-	done := g.flights[in.recordKey()]
-	switch {
-	case !found:
+	if !found {
 		return Reply{}, false
+	}
+	switch done := g.flights[in.recordKey()]; {
 	case record.Args != in.digest():
 		return c.whenDurable(nil, wire.Errorf(wire.Invalid, "the id %q was used for a call with other arguments", in.ID).WithHint("give each call an id of its own")), true
 	case done != nil:

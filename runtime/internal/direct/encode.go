@@ -114,15 +114,15 @@ func (e *Encoder) args(key byte, args map[string]string) {
 	}
 }
 
-// usualSize is room for most records.
+// usualSize is room for most calls and entries.
 const usualSize = 256
 
-// NewStruct returns an Encoder with a struct open.
-func NewStruct() Encoder { return Encoder{Out: append(make([]byte, 0, usualSize), majorMap)} }
+// NewStruct returns an Encoder with a struct open, and room for size bytes.
+func NewStruct(size int) Encoder { return Encoder{Out: append(make([]byte, 0, size), majorMap)} }
 
 // Call is wire.Encode of a call that has only a method and arguments.
 func Call(method string, args map[string]string) []byte {
-	e := NewStruct()
+	e := NewStruct(usualSize)
 	e.Field(1).Text(method)
 	e.args(2, args)
 	return e.Out
@@ -130,7 +130,7 @@ func Call(method string, args map[string]string) []byte {
 
 // AuditEntry is wire.Encode of entry.
 func AuditEntry(entry *wire.AuditEntry) []byte {
-	e := NewStruct()
+	e := NewStruct(usualSize)
 	e.Field(1).Int(entry.Time)
 	e.Field(2).Bytes(entry.Who[:])
 	e.Field(3).Text(entry.What)

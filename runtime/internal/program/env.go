@@ -95,6 +95,9 @@ func (e *Env) tables() Tables {
 
 // Changes returns what the call wrote, in a fixed order.
 func (e *Env) Changes() []wire.Row {
+	if len(e.changes) == 0 {
+		return nil
+	}
 	places := slices.SortedFunc(maps.Keys(e.changes), func(a, b place) int {
 		return cmp.Or(cmp.Compare(a.table, b.table), cmp.Compare(a.key, b.key))
 	})

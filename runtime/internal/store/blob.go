@@ -5,6 +5,7 @@ import (
 	"crypto/cipher"
 	"encoding/binary"
 	"errors"
+	"slices"
 
 	"capsule.example/capsule/runtime/wire"
 )
@@ -57,6 +58,7 @@ func (w *blobWriter) add(plain []byte) ([]byte, error) {
 		}
 	}
 	start := len(w.buffer)
+	w.buffer = slices.Grow(w.buffer, lengthSize+len(plain)+w.cipher.Overhead())
 	w.buffer = binary.BigEndian.AppendUint32(w.buffer, uint32(len(plain)+w.cipher.Overhead()))
 	w.buffer = w.cipher.Seal(w.buffer, nil, plain, place(w.size))
 	w.size += int64(len(w.buffer) - start)

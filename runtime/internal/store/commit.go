@@ -25,7 +25,14 @@ func (r record) encode() []byte {
 	if r.Archives != nil || len(r.History) > 0 {
 		return wire.Encode(r)
 	}
-	e := direct.NewStruct()
+	size := 0
+	for _, row := range r.Rows {
+		size += RowSize(row)
+	}
+	for _, entry := range r.Audit {
+		size += entrySize(entry)
+	}
+	e := direct.NewStruct(size)
 	if len(r.Rows) > 0 {
 		e.Field(1).List(len(r.Rows))
 	}
