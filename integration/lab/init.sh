@@ -62,6 +62,8 @@ start_kvm() {
 }
 
 start_system
+# The sign of life that is watched from outside.
+while sleep 5; do echo $SECONDS >/lab/alive; done &
 if [ -d /proc/xen ]; then start_xen; else start_kvm; fi
 
 bash /lab/run >/lab/output 2>&1

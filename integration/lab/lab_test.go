@@ -52,5 +52,7 @@ func prepareAndRun(m *testing.M) (err error) {
 
 func TestKVM(t *testing.T) {
 	t.Parallel()
-	machine{tests: "^TestKVM"}.run(t)
+	run(t, func() machine {
+		return machine{tests: "^TestKVM"}
+	})
 }

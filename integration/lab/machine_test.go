@@ -3,6 +3,7 @@
 package lab
 
 import (
+	"bytes"
 	"context"
 	_ "embed"
 	"fmt"
@@ -11,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -68,19 +70,41 @@ func (m machine) qemuArgs(share string) []string {
 	return append(args, m.devices...)
 }
 
-// run boots the machine, and fails t unless the tests in it ran and passed.
-func (m machine) run(t *testing.T) {
-	if m.hangs(t, 2*bootLimit) {
-		t.Fatal("the lab hung")
+const (
+	// bootLimit is several times what a boot and its tests take.
+	bootLimit = 20 * time.Minute
+	// A machine whose init.sh gives no sign of life for stillLimit has hung.
+	stillLimit = 150 * time.Second
+	maxBoots   = 4
+)
+
+// run fails t unless the tests in a machine ran and passed. It makes and boots
+// another if one hangs, as docs/lab.md says that it can, and repeats no failure.
+func run(t *testing.T, makeMachine func() machine) {
+	for range maxBoots {
+		if !makeMachine().hangs(t) {
+			return
+		}
 	}
+	t.Fatalf("the lab hung %d times", maxBoots)
 }
 
-// bootLimit is several times what a boot and its tests take. A boot that will not
-// be repeated gets twice that, since it may only be on a slow machine.
-const bootLimit = 10 * time.Minute
+// awaitStillness reports whether the file at path stops changing before ctx ends.
+func awaitStillness(ctx context.Context, path string) bool {
+	var last []byte
+	for changed := time.Now(); time.Since(changed) < stillLimit; time.Sleep(time.Second) {
+		if ctx.Err() != nil {
+			return false
+		}
+		if content, _ := os.ReadFile(path); !bytes.Equal(content, last) {
+			last, changed = content, time.Now()
+		}
+	}
+	return true
+}
 
-// hangs is run, but only reports a machine that neither passes nor fails.
-func (m machine) hangs(t *testing.T, limit time.Duration) bool {
+// hangs boots m, and reports whether it stood still with no test failed.
+func (m machine) hangs(t *testing.T) bool {
 	share := t.TempDir()
 	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
 		t.Fatal(err)
@@ -93,8 +117,13 @@ func (m machine) hangs(t *testing.T, limit time.Duration) bool {
 			t.Fatal(err)
 		}
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), limit)
+	ctx, cancel := context.WithTimeout(t.Context(), bootLimit)
 	defer cancel()
+	var still atomic.Bool
+	go func() {
+		still.Store(awaitStillness(ctx, filepath.Join(share, "alive")))
+		cancel()
+	}()
 	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(share)...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	complaints, err := qemu.CombinedOutput()
@@ -105,8 +134,8 @@ func (m machine) hangs(t *testing.T, limit time.Duration) bool {
 	}
 	output := read("output")
 	t.Log("\n" + output)
-	if ctx.Err() != nil && !strings.Contains(output, "--- FAIL") {
-		t.Logf("the lab did not end within %v. The console:\n%s", limit, read("console"))
+	if still.Load() && !strings.Contains(output, "--- FAIL") {
+		t.Logf("the lab stood still for %v. The console:\n%s", stillLimit, read("console"))
 		return true
 	}
 	if read("status") != "0\n" || !strings.Contains(output, "--- PASS") {

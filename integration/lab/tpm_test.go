@@ -36,7 +36,9 @@ func TestHostTPM(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	machine{tests: "^TestHostTPM", devices: []string{
-		"-chardev", "socket,id=tpm,path=" + socket, "-tpmdev", "emulator,id=tpm,chardev=tpm", "-device", "tpm-tis,tpmdev=tpm",
-	}}.run(t)
+	run(t, func() machine {
+		return machine{tests: "^TestHostTPM", devices: []string{
+			"-chardev", "socket,id=tpm,path=" + socket, "-tpmdev", "emulator,id=tpm,chardev=tpm", "-device", "tpm-tis,tpmdev=tpm",
+		}}
+	})
 }

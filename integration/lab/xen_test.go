@@ -12,13 +12,9 @@ import (
 	"capsule.example/capsule/integration/lab/internal/bridge"
 )
 
-// TestXen boots once more if the machine hangs, as docs/lab.md says that it can.
-// A test that fails is not repeated.
 func TestXen(t *testing.T) {
 	t.Parallel()
-	if xenMachine(t).hangs(t, bootLimit) {
-		xenMachine(t).run(t)
-	}
+	run(t, func() machine { return xenMachine(t) })
 }
 
 // xenMachine also runs the QEMU host that the capsule migrates to. In dom0 that
