@@ -15,6 +15,8 @@ import (
 
 const (
 	frameHeaderSize = 4
+	// batchTime is how long an answer may wait for those of later calls.
+	batchTime = 2 * time.Millisecond
 	// commitBatch is enough calls to make a commit's own cost small.
 	commitBatch = 16
 	// apartBytes is the weight of an answer that has a goroutine of its own.
@@ -33,6 +35,8 @@ type outbox struct {
 
 	writeMu sync.Mutex
 	writer  *bufio.Writer
+	// flushDue is set while a timer will flush the writer.
+	flushDue bool
 }
 
 // debt is an answer to come. The zero debt only asks for a flush.
@@ -145,9 +149,20 @@ func (s *session) write(head, rest []byte) {
 	}
 }
 
+// flushLater keeps answers from waiting for a slow call that now begins.
+func (s *session) flushLater() {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	if s.writer.Buffered() > 0 && !s.flushDue {
+		s.flushDue = true
+		time.AfterFunc(batchTime, s.flush)
+	}
+}
+
 func (s *session) flush() {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
+	s.flushDue = false
 	if s.writer.Flush() != nil {
 		s.end()
 	}

@@ -16,11 +16,7 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-const (
-	bufferSize = 8 << 10
-	// batchTime is how long an answer may wait for further calls to begin.
-	batchTime = 2 * time.Millisecond
-)
+const bufferSize = 8 << 10
 
 var errBusy = wire.Errorf(wire.Unavailable, "the capsule is busy").WithHint("try again")
 
@@ -39,10 +35,9 @@ type session struct {
 	// heard is the time of the latest request, in Unix nanoseconds.
 	heard atomic.Int64
 
-	base       *base.Session
-	raw        rawConn
-	reader     *bufio.Reader
-	batchBegan time.Time
+	base   *base.Session
+	raw    rawConn
+	reader *bufio.Reader
 	// lane is what the request being started holds, or noLane.
 	lane turn
 	outbox
@@ -85,28 +80,6 @@ func (s *session) run() {
 	if err != nil && wire.CodeOf(err) != wire.Failed {
 		s.send(wire.Response{Error: wire.AsError(err)})
 	}
-}
-
-// rawConn is what lies under a session's TLS.
-type rawConn struct {
-	net.Conn
-	// from ends after a number of bytes, until the handshake is done.
-	from io.Reader
-	// idle, if set, runs before a read that may have to wait.
-	idle func()
-}
-
-func (c *rawConn) Read(p []byte) (int, error) {
-	if c.idle != nil && !readable(c.Conn) {
-		c.idle()
-	}
-	return c.from.Read(p)
-}
-
-// readable is false for a stream that cannot tell.
-func readable(conn net.Conn) bool {
-	stream, tells := conn.(interface{ Readable() bool })
-	return tells && stream.Readable()
 }
 
 func (s *session) handshake() (*tls.Conn, error) {
@@ -153,12 +126,7 @@ func (s *session) serveOne() error {
 	if err := s.awaitRequest(); err != nil {
 		return err
 	}
-	now := time.Now()
-	s.heard.Store(now.UnixNano())
-	if now.Sub(s.batchBegan) > batchTime {
-		s.flush()
-		s.batchBegan = now
-	}
+	s.flushLater()
 	s.expect(frameHeaderSize)
 	size, err := wire.ReadFrameSize(s.reader, wire.MaxRequest)
 	if err != nil {
@@ -174,6 +142,7 @@ func (s *session) serveOne() error {
 			return errBusy
 		}
 	}
+	s.heard.Store(time.Now().UnixNano())
 	s.expect(size)
 	frame := make([]byte, size)
 	if _, err := io.ReadFull(s.reader, frame); err != nil {

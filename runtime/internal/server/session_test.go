@@ -4,6 +4,10 @@ import (
 	"net"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
+
+	"capsule.example/capsule/runtime/wire"
 )
 
 type tellingConn struct {
@@ -21,4 +25,18 @@ func TestAnswersAreSentBeforeAReadThatMayWait(t *testing.T) {
 			t.Errorf("over %+v, read %d bytes, and sent is %t", conn, n, sent)
 		}
 	}
+}
+
+func TestAnAnswerDoesNotWaitForTheNextCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		s := newSession(newSessions(nil, wire.Manifest{}), near)
+		defer s.openOutbox(near)()
+		s.send(wire.Response{Seq: 1})
+		s.flushLater()
+		_ = far.SetReadDeadline(time.Now().Add(2 * batchTime))
+		if response, err := wire.ReadFrame[wire.Response](far, wire.MaxResponse); err != nil || response.Seq != 1 {
+			t.Errorf("got %+v, %v", response, err)
+		}
+	})
 }
