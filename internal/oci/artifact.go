@@ -100,5 +100,9 @@ func (r repository) manifest(ref name.Reference) (manifest, error) {
 	if err != nil {
 		return nil, err
 	}
+	// For one old media type the library believes a header in place of the bytes.
+	if pinned, ok := ref.(name.Digest); ok && digestOf(got.Manifest).String() != pinned.DigestStr() {
+		return nil, wire.Errorf(wire.Untrusted, "the registry sent another manifest than the one that is pinned")
+	}
 	return got.Manifest, nil
 }

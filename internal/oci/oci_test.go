@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"path"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -67,10 +68,14 @@ func (r *registryWithoutTLS) RoundTrip(request *http.Request) (*http.Response, e
 	return &http.Response{StatusCode: status, Request: request, Body: io.NopCloser(strings.NewReader(""))}, nil
 }
 
-func TestPlainHTTPIsOnlyForLoopbackAndListedRegistries(t *testing.T) {
+func withoutCredentials(t *testing.T) {
 	for _, variable := range []string{"HOME", "DOCKER_CONFIG", "XDG_CONFIG_HOME", "XDG_RUNTIME_DIR", "REGISTRY_AUTH_FILE"} {
 		t.Setenv(variable, t.TempDir())
 	}
+}
+
+func TestPlainHTTPIsOnlyForLoopbackAndListedRegistries(t *testing.T) {
+	withoutCredentials(t)
 	t.Setenv(PlainHTTPVariable, "10.0.0.7:5000,registry:5000")
 	for host, allowed := range map[string]bool{
 		"127.0.0.1:5000": true, "localhost": true, "registry:5000": true,
@@ -81,5 +86,23 @@ func TestPlainHTTPIsOnlyForLoopbackAndListedRegistries(t *testing.T) {
 		if network.asked.Load() != allowed || (wire.CodeOf(err) == wire.NotFound) != allowed {
 			t.Errorf("%s: asked in the clear: %v; %v", host, network.asked.Load(), err)
 		}
+	}
+}
+
+// lyingRegistry vouches, in a header, for whatever digest is asked for.
+type lyingRegistry struct{}
+
+func (lyingRegistry) RoundTrip(request *http.Request) (*http.Response, error) {
+	return &http.Response{StatusCode: http.StatusOK, Request: request, Body: io.NopCloser(strings.NewReader("{}")), Header: http.Header{
+		"Content-Type":          {"application/vnd.docker.distribution.manifest.v1+prettyjws"},
+		"Docker-Content-Digest": {path.Base(request.URL.Path)},
+	}}, nil
+}
+
+func TestAPinIsCheckedAgainstTheBytes(t *testing.T) {
+	withoutCredentials(t)
+	_, err := Client{CacheDir: t.TempDir(), Transport: lyingRegistry{}}.Pull(t.Context(), "localhost/echo"+zeroDigest)
+	if wire.CodeOf(err) != wire.Untrusted || !strings.Contains(err.Error(), "another manifest") {
+		t.Errorf("got %v", err)
 	}
 }
