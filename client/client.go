@@ -92,13 +92,14 @@ type Option func(*options)
 
 type options struct {
 	id         string
+	hasID      bool
 	statements [][]byte
 }
 
-// WithID sets the call's id, of up to 128 bytes. A state-changing call repeated
+// WithID sets the call's id, of 1 to 128 bytes. A state-changing call repeated
 // with its id gives its first answer, so an id that the service has stored, such
 // as an order number, also covers a crash of the service.
-func WithID(id string) Option { return func(o *options) { o.id = id } }
+func WithID(id string) Option { return func(o *options) { o.id, o.hasID = id, true } }
 
 // WithStatements presents signed statements, each the content of a file from
 // `capsule say`.
@@ -118,6 +119,9 @@ func (c *Client) Call(ctx context.Context, method string, args, result any, opts
 	var chosen options
 	for _, option := range opts {
 		option(&chosen)
+	}
+	if chosen.hasID && chosen.id == "" {
+		return public(wire.Errorf(wire.Invalid, "the call's id is empty").WithHint("give WithID a value, or leave it out"))
 	}
 	if target := reflect.ValueOf(result); result != nil && (target.Kind() != reflect.Pointer || target.IsNil()) {
 		return public(wire.Errorf(wire.Invalid, "the result must be nil or point to a value, and this %T does not", result))

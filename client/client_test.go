@@ -67,6 +67,13 @@ func box(t *testing.T) (*fake.Guest, *fake.Hub, *client.Client) {
 	return guest, hub, c
 }
 
+func TestAnEmptyIDIsRefused(t *testing.T) {
+	guest, _, c := box(t)
+	if err := c.Call(t.Context(), "Write", nil, nil, client.WithID("")); !errors.Is(err, client.ErrInvalid) || len(guest.Requests()) > 0 {
+		t.Errorf("got %v after %d requests", err, len(guest.Requests()))
+	}
+}
+
 func TestEachErrorIsOfOneKind(t *testing.T) {
 	kinds := map[wire.Code]error{
 		wire.Denied: client.ErrDenied, wire.Invalid: client.ErrInvalid, wire.Untrusted: client.ErrUntrusted,

@@ -195,9 +195,7 @@ func (s scope) readHosts(c *declared) {
 	default:
 		s.errorf(body.Attributes["host_selector"].NameRange, "Both host and host_selector", "Name one host, or select among a fleet's, but not both.")
 	}
-	for _, host := range s.texts(body, "may_move_to") {
-		c.allowedHosts = append(c.allowedHosts, host)
-	}
+	c.allowedHosts = append(c.allowedHosts, s.texts(body, "may_move_to")...)
 }
 
 var memoryForm = regexp.MustCompile(`^([0-9]{1,6}) ?(MiB|GiB)?$`)

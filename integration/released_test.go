@@ -21,7 +21,9 @@ func TestAReleasedImageRunsAndUpgrades(t *testing.T) {
 	h.Write("v1.img", string(harness.Must(io.ReadAll(harness.Must(gzip.NewReader(file))))))
 	declaration := echoCapsule("old", 9, "")
 	h.Apply(strings.Replace(declaration, `image = "echo"`, `image = "v1.img"`, 1))
-	first := func() { h.OK("call", "old", "Echo", "text=hi", "--id", "first", "--as", "shop").Prints(`{"text":"hi"}`) }
+	first := func() {
+		h.OK("call", "old", "Echo", "text=hi", "--id", "first", "--as", "shop").Prints(`{"text":"hi"}`)
+	}
 	first()
 	h.OK("snapshot", "old", "-o", "snapshot")
 	h.OK("stop", "old")

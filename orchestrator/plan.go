@@ -180,7 +180,10 @@ func (o *Orchestrator) newChange(c hcl.Compiled, image *builder.Image, hosts map
 		Owner: c.Owner, Name: c.Name, Image: c.Image, Measurement: image.Measurement, Host: c.Host, Spending: c.Spending,
 		capsule: c, image: image, declared: hosts[c.Host],
 	}
-	var err error
+	err := o.Records.CheckOwner(c.Owner, c.OwnerKey)
+	if err != nil {
+		return nil, err
+	}
 	if change.actor, change.key, err = o.asOwner(c.OwnerKey, c.Owner); err != nil {
 		return nil, err
 	}

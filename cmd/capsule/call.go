@@ -66,7 +66,7 @@ func (c *commands) call(ctx *cli.Context, name string, actor orchestrator.Actor)
 		defer file.Close()
 		c.settle()
 		c.reported = true
-		return batch.Batch{Name: path, Input: file, ID: ctx.String("id")}.Run(ctx.Context, conn, c.stdout)
+		return batch.Batch{Name: path, Input: file, ID: ctx.String("id")}.Run(ctx.Context, conn, plainLines{c.stdout})
 	}
 	call := session.Call{Method: ctx.Args().Get(1), Text: map[string]string{}, ID: ctx.String("id")}
 	for i, argument := range ctx.Args().Slice()[2:] {

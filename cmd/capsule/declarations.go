@@ -77,7 +77,7 @@ func (c *commands) initialize(ctx *cli.Context) error {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return err
 	}
-	if err := c.saveBytes(path, publicFile, hcl.Starter()); err != nil {
+	if err := c.saveBytes(path, privateFile, hcl.Starter()); err != nil {
 		return err
 	}
 	return report(c.output, map[string]string{"file": path}, func(p page) {

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -21,7 +22,7 @@ const (
 
 // save gives path what write produces, whole or not at all. No path is standard output.
 func (o *output) save(path string, mode fs.FileMode, write func(io.Writer) error) error {
-	if path == "" || path == standardStream {
+	if path == "" || path == standardStream || isStandardOutput(path) {
 		o.reported = true
 		return write(o.stdout)
 	}
@@ -32,6 +33,9 @@ func (o *output) save(path string, mode fs.FileMode, write func(io.Writer) error
 			return wire.Errorf(wire.Invalid, "%v", err)
 		}
 		return errors.Join(write(file), file.Close())
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
 	}
 	file, err := os.CreateTemp(filepath.Dir(path), ".capsule-*")
 	if err != nil {
@@ -45,7 +49,25 @@ func (o *output) save(path string, mode fs.FileMode, write func(io.Writer) error
 	if err := errors.Join(file.Chmod(mode), file.Sync(), file.Close()); err != nil {
 		return err
 	}
-	return os.Rename(file.Name(), path)
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	return home.SyncFolder(filepath.Dir(path))
+}
+
+// isStandardOutput finds /dev/stdout, which may lead to a regular file.
+func isStandardOutput(path string) bool {
+	named, namedErr := os.Stat(path)
+	standard, err := os.Stdout.Stat()
+	return namedErr == nil && err == nil && named.Mode().IsRegular() && os.SameFile(named, standard)
+}
+
+// saveText is saveBytes for what others have written, which a terminal must not obey.
+func (o *output) saveText(path string, text []byte) error {
+	if (path == "" || path == standardStream) && isTerminal(o.stdout) {
+		text = []byte(plain(string(text)))
+	}
+	return o.saveBytes(path, privateFile, text)
 }
 
 func (o *output) saveBytes(path string, mode fs.FileMode, content []byte) error {

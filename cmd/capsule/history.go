@@ -75,7 +75,7 @@ func (c *commands) verifyHistory(ctx *cli.Context) error {
 		return err
 	}
 	if ctx.IsSet("output") {
-		if err := c.saveBytes(ctx.String("output"), privateFile, []byte(verified.Text)); err != nil || c.reported {
+		if err := c.saveText(ctx.String("output"), []byte(verified.Text)); err != nil || c.reported {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/signal"
 	"runtime"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"capsule.example/capsule/internal/batch"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/version"
 	"capsule.example/capsule/orchestrator"
@@ -36,12 +38,20 @@ func run(args []string) int {
 	app := newApp(&commands{output: out})
 	// Wrong usage is reported before any flag is read.
 	out.json = slices.Contains(args, "--json")
+	if slices.ContainsFunc(args, isPrivateKey) {
+		return out.exit(wire.Errorf(wire.Invalid, "an argument is a private key, which other users can see in the list of processes").
+			WithHint("give it as a file, or on standard input as -"))
+	}
 	err := app.RunContext(ctx, flagsFirst(app, args))
 	if err != nil && strings.HasPrefix(err.Error(), "No help topic") {
 		err = wire.Errorf(wire.Invalid, "%v", err).WithHint("see `capsule --help`")
 	}
 	if err != nil && ctx.Err() != nil && wire.CodeOf(err) != wire.Unknown {
-		err = wire.Errorf(wire.Failed, "interrupted").WithHint("run the command again to go on")
+		hint := "run the command again to go on"
+		if errors.Is(err, batch.ErrStopped) {
+			hint = "the calls that have a line of output were made; a repeat makes them again unless they had ids"
+		}
+		err = wire.Errorf(wire.Failed, "interrupted").WithHint("%s", hint)
 	}
 	return out.exit(err)
 }

@@ -75,6 +75,16 @@ func plain(text string) string {
 	return safe.String()
 }
 
+// plainLines applies plain to writes of whole lines. JSON keeps its meaning.
+type plainLines struct{ io.Writer }
+
+func (w plainLines) Write(lines []byte) (int, error) {
+	if _, err := io.WriteString(w.Writer, plain(string(lines))); err != nil {
+		return 0, err
+	}
+	return len(lines), nil
+}
+
 // oneLine is plain for text that must not pass for another line or column.
 func oneLine(text string) string {
 	return strings.NewReplacer("\n", `\n`, "\t", `\t`).Replace(plain(text))

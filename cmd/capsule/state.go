@@ -169,10 +169,7 @@ func (c *commands) open(ctx *cli.Context, path string, actor orchestrator.Actor)
 	if err != nil {
 		return err
 	}
-	if ctx.String("output") == "" && isTerminal(c.stdout) {
-		opened = []byte(plain(string(opened)))
-	}
-	if err := c.saveBytes(ctx.String("output"), privateFile, opened); err != nil {
+	if err := c.saveText(ctx.String("output"), opened); err != nil {
 		return err
 	}
 	return c.saved(ctx.String("output"))

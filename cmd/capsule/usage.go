@@ -91,7 +91,26 @@ func checkArgs(ctx *cli.Context) error {
 	case ctx.NArg() > len(words) && !strings.Contains(ctx.Command.ArgsUsage, "..."):
 		return usagef(ctx, "too many arguments: %s %s", ctx.Command.HelpName, ctx.Command.ArgsUsage)
 	}
+	return checkNotEmpty(ctx)
+}
+
+// checkNotEmpty keeps an unset shell variable from standing for a default, such as
+// standard output, a random id or the present folder.
+func checkNotEmpty(ctx *cli.Context) error {
+	for _, flag := range ctx.Command.Flags {
+		if text, ok := flag.(*cli.StringFlag); ok && ctx.IsSet(text.Name) && ctx.String(text.Name) == "" {
+			return usagef(ctx, "--%s is empty: give it a value, or leave it out", text.Name)
+		}
+	}
+	if i := slices.Index(ctx.Args().Slice(), ""); i >= 0 && !ctx.Command.Hidden {
+		return usagef(ctx, "argument %d is empty: %s %s", i+1, ctx.Command.HelpName, ctx.Command.ArgsUsage)
+	}
 	return nil
+}
+
+// isPrivateKey finds an argument that an error would print.
+func isPrivateKey(arg string) bool {
+	return strings.HasPrefix(strings.TrimSpace(arg), "-----BEGIN") && strings.Contains(arg, "PRIVATE KEY-----")
 }
 
 func required(ctx *cli.Context, flags ...string) error {

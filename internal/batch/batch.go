@@ -3,8 +3,10 @@ package batch
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -36,8 +38,11 @@ type Failure struct {
 	ID string `json:"id,omitempty"`
 }
 
+// ErrStopped is in the error of a batch that did not reach its end.
+var ErrStopped = errors.New("the batch stopped")
+
 // Run writes a line to out for each call, as soon as it is known. A failure does
-// not stop the rest; Run returns the first.
+// not stop the rest; Run returns the first, or if it stops early, an unknown outcome.
 func (b Batch) Run(ctx context.Context, conn *session.Conn, out io.Writer) error {
 	reading, stop := context.WithCancel(ctx)
 	defer stop()
@@ -46,7 +51,7 @@ func (b Batch) Run(ctx context.Context, conn *session.Conn, out io.Writer) error
 
 	encoder := json.NewEncoder(out)
 	encoder.SetEscapeHTML(false)
-	var first error
+	var first, unknown error
 	calls, failures := 0, 0
 	err := conn.Ordered(ctx, steps, func(result []byte, err error) error {
 		if calls++; err == nil {
@@ -55,15 +60,18 @@ func (b Batch) Run(ctx context.Context, conn *session.Conn, out io.Writer) error
 		if failures++; first == nil {
 			first = fmt.Errorf("call %d: %w", calls, err)
 		}
+		if unknown == nil && wire.CodeOf(err) == wire.Unknown {
+			unknown = fmt.Errorf("call %d: %w", calls, err)
+		}
 		return encoder.Encode(map[string]Failure{"$error": {wire.AsError(err), session.UnknownID(err)}})
 	})
 	switch {
 	case first != nil && err != nil:
-		return fmt.Errorf("%w; the batch stopped at call %d: %w", first, calls, err)
+		return fmt.Errorf("%w; %w at call %d: %w", cmp.Or(unknown, first), ErrStopped, calls, err)
 	case first != nil:
 		return fmt.Errorf("%d of %d calls failed; the first was %w", failures, calls, first)
 	case err != nil:
-		return fmt.Errorf("the batch stopped at call %d: %w", calls, err)
+		return fmt.Errorf("%w at call %d: %w", ErrStopped, calls, err)
 	}
 	return nil
 }

@@ -3,6 +3,7 @@ package batch
 import (
 	"bufio"
 	"encoding/json"
+	"errors"
 	"io"
 	"strings"
 	"testing"
@@ -105,4 +106,23 @@ func FuzzParseLine(f *testing.F) {
 			t.Fatalf("got %+v, %v", call, err)
 		}
 	})
+}
+
+// tiringWriter fails at its third line.
+type tiringWriter struct{ lines int }
+
+func (w *tiringWriter) Write(line []byte) (int, error) {
+	if w.lines++; w.lines >= 3 {
+		return 0, io.ErrClosedPipe
+	}
+	return len(line), nil
+}
+
+func TestABatchThatStopsReportsAnUnknownOutcome(t *testing.T) {
+	_, conn := box(t)
+	input := strings.Join([]string{lines[1].in, lines[8].in, lines[0].in}, "\n")
+	err := Batch{Name: "calls", Input: strings.NewReader(input)}.Run(t.Context(), conn, &tiringWriter{})
+	if wire.CodeOf(err) != wire.Unknown || !errors.Is(err, ErrStopped) {
+		t.Errorf("got %s: %v", wire.CodeOf(err), err)
+	}
 }

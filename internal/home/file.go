@@ -39,7 +39,7 @@ func RemoveFile(path string) error {
 	} else if err != nil {
 		return err
 	}
-	return syncFolder(filepath.Dir(path))
+	return SyncFolder(filepath.Dir(path))
 }
 
 // MakeFolder durably makes a private folder and its missing parents.
@@ -56,7 +56,7 @@ func MakeFolder(dir string) error {
 	if err := os.MkdirAll(dir, folderMode); err != nil {
 		return err
 	}
-	return syncFolder(parent)
+	return SyncFolder(parent)
 }
 
 func publish(path string, data []byte, mode fs.FileMode, move func(draft, path string) error) error {
@@ -76,5 +76,5 @@ func publish(path string, data []byte, mode fs.FileMode, move func(draft, path s
 	if err := move(draft.Name(), path); err != nil {
 		return err
 	}
-	return syncFolder(dir)
+	return SyncFolder(dir)
 }

@@ -23,7 +23,8 @@ func lockFile(file *os.File) error {
 // Closing is not enough while a child between fork and exec shares the file.
 func unlockFile(file *os.File) { _ = syscall.Flock(int(file.Fd()), syscall.LOCK_UN) }
 
-func syncFolder(dir string) error {
+// SyncFolder makes the names in dir durable, where that can be done.
+func SyncFolder(dir string) error {
 	folder, err := os.Open(dir)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil // a folder that can be written but not listed

@@ -26,4 +26,5 @@ func unlockFile(file *os.File) {
 }
 
 // Windows cannot sync a folder.
-func syncFolder(string) error { return nil }
+// SyncFolder has nothing to do on Windows.
+func SyncFolder(string) error { return nil }

@@ -80,6 +80,15 @@ func TestFind(t *testing.T) {
 	}
 }
 
+func TestAnOwnersNameIsKeptWhileItFindsCapsules(t *testing.T) {
+	store := records.Open(home.Home(t.TempDir()))
+	wantCode(t, store.Put(card("alice", 1)), "")
+	wantCode(t, store.CheckOwner("alice", fake.Public("alice")), "")
+	wantCode(t, store.CheckOwner("alice", fake.Public("bob")), wire.Invalid)
+	wantCode(t, store.Remove(fake.Public("alice"), "card"), "")
+	wantCode(t, store.CheckOwner("alice", fake.Public("bob")), "")
+}
+
 func TestUpdatesAreNotLost(t *testing.T) {
 	h := home.Home(t.TempDir())
 	wantCode(t, records.Open(h).Put(card("alice", 1)), "")

@@ -115,6 +115,21 @@ func (s *Store) List() ([]Record, error) {
 	return all, nil
 }
 
+// CheckOwner refuses to give an owner's name to key while it finds the capsules
+// of another.
+func (s *Store) CheckOwner(name string, key wire.Key) error {
+	bound, err := readFile[ownerFile](s.ownerPath(name))
+	if err != nil || bound.Key == key {
+		return nil // put writes a file that is missing or damaged anew
+	}
+	all, err := s.List()
+	if i := slices.IndexFunc(all, func(r Record) bool { return r.Owner == bound.Key }); i >= 0 {
+		return wire.Errorf(wire.Invalid, "this home knows %s as another key, the owner of %s", name, all[i]).
+			WithHint("give your own key another name, or use another CAPSULE_HOME")
+	}
+	return err
+}
+
 func (s *Store) put(record Record) error {
 	if err := record.check(); err != nil {
 		return err

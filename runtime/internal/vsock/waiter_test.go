@@ -29,7 +29,7 @@ func TestTheLastDeadlineCounts(t *testing.T) {
 					t.Errorf("after the deadlines %d, at %d, expired is %t", deadlines, elapsed, w.expired)
 				}
 				mu.Unlock()
-				time.Sleep(1)
+				time.Sleep(time.Nanosecond)
 				synctest.Wait()
 				mu.Lock()
 			}
