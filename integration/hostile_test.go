@@ -215,7 +215,7 @@ func TestAHostileHubCannotSteerACall(t *testing.T) {
 			hub.Meddle(func(client, _ net.Conn) {
 				_, _ = wire.ReadFrame[hubapi.Opening](client, hubapi.MaxOpening)
 				_ = wire.WriteFrame(client, hubapi.Welcome{})
-				conn := tls.Server(client, &tls.Config{Certificates: []tls.Certificate{harness.Must(hosting.Certificate(forger))}, NextProtos: []string{wire.SessionALPN}})
+				conn := tls.Server(client, &tls.Config{Certificates: []tls.Certificate{hosting.Certificate(forger)}, NextProtos: []string{wire.SessionALPN}})
 				_ = wire.WriteFrame(conn, wire.Greeting{Version: wire.Version, Chain: chain, Manifest: genuine.Manifest()})
 				if request, err := wire.ReadFrame[wire.Request](conn, wire.MaxRequest); err == nil {
 					t.Errorf("the hub was sent a %s", request.Op)

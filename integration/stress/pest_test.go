@@ -61,7 +61,7 @@ func (p *pest) greet(padding int) *pest {
 	if p.err != nil {
 		return p
 	}
-	certificate := harness.Must(hosting.Certificate(p.key))
+	certificate := hosting.Certificate(p.key)
 	for own := certificate.Certificate[0]; padding > 0; padding -= len(own) {
 		certificate.Certificate = append(certificate.Certificate, own)
 	}

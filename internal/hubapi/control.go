@@ -29,10 +29,7 @@ type Control struct {
 // Connect opens a control connection as key. The hub must speak for machine;
 // with nil it may speak for any, and Info says for which.
 func Connect(ctx context.Context, dial Dialer, address string, machine *wire.Key, key ed25519.PrivateKey) (*Control, error) {
-	certificate, err := hosting.Certificate(key)
-	if err != nil {
-		return nil, err
-	}
+	certificate := hosting.Certificate(key)
 	conn, welcome, err := open(ctx, dial, address, Opening{Control: true})
 	if err != nil {
 		return nil, err

@@ -78,10 +78,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	if config.Silence == 0 {
 		config.Silence = defaultSilence
 	}
-	certificate, err := hosting.Certificate(config.Key)
-	if err != nil {
-		return nil, err
-	}
+	certificate := hosting.Certificate(config.Key)
 	raw, err := hubapi.OpenRoute(ctx, config.Dial, config.Address, config.Capsule, config.route())
 	if err != nil {
 		return nil, hubsWord(err)

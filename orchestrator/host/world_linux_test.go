@@ -158,7 +158,7 @@ func ask[In, Out any](w *world, at Status, ref hubapi.Ref, key ed25519.PrivateKe
 		return out, err
 	}
 	conn := tls.Client(raw, &tls.Config{
-		Certificates: []tls.Certificate{must(hosting.Certificate(key))}, NextProtos: []string{wire.SessionALPN}, InsecureSkipVerify: true,
+		Certificates: []tls.Certificate{hosting.Certificate(key)}, NextProtos: []string{wire.SessionALPN}, InsecureSkipVerify: true,
 	})
 	defer conn.Close()
 	if _, err := wire.ReadFrame[wire.Greeting](conn, wire.MaxResponse); err != nil {

@@ -11,6 +11,9 @@ const (
 	// OpRestore takes a Snapshot.Head whose blobs the hub has staged. If it is
 	// the newest, the guest has the hub promote them and loads them.
 	OpRestore = Op[[]byte, Restored]("restore")
+	// OpRehearse has an emulated guest run the code of an install ahead of need.
+	// It changes nothing.
+	OpRehearse = Op[None, None]("rehearse")
 
 	// At the target of a transfer:
 

@@ -50,7 +50,7 @@ func NewHub(t testing.TB, host Host) *Hub {
 	hub := &Hub{
 		Relay: NewRelay(t, host.Address), Host: host,
 		certificate: wire.Sign(ed25519.NewKeyFromSeed(machine.Value), hubapi.HubCertificate{Machine: host.Machine, Hub: policies.KeyOf(key)}),
-		tls:         &tls.Config{Certificates: []tls.Certificate{Must(hosting.Certificate(key))}, NextProtos: []string{hubapi.ControlALPN}, ClientAuth: tls.RequireAnyClientCert},
+		tls:         &tls.Config{Certificates: []tls.Certificate{hosting.Certificate(key)}, NextProtos: []string{hubapi.ControlALPN}, ClientAuth: tls.RequireAnyClientCert},
 		operator:    Must(keyring.Open(home.Home(filepath.Dir(filepath.Dir(host.Dir)))).Operator()),
 	}
 	hub.Reform()

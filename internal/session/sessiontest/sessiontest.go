@@ -109,7 +109,7 @@ func (g *Guest) Requests() []Request {
 }
 
 func (g *Guest) serve(raw net.Conn) {
-	certificate, _ := hosting.Certificate(g.Key)
+	certificate := hosting.Certificate(g.Key)
 	conn := tls.Server(raw, &tls.Config{Certificates: []tls.Certificate{certificate}, NextProtos: []string{wire.SessionALPN}, ClientAuth: tls.RequireAnyClientCert})
 	err := wire.WriteFrame(conn, g.Greeting)
 	var request Request

@@ -82,10 +82,7 @@ func open(config Config, pace pace) (*Hub, error) {
 	if err != nil {
 		return nil, err
 	}
-	certificate, err := hosting.Certificate(config.Key)
-	if err != nil {
-		return nil, err
-	}
+	certificate := hosting.Certificate(config.Key)
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}

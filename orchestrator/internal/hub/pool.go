@@ -98,7 +98,10 @@ func (h *Hub) fill(ctx context.Context, kind poolKind) error {
 	}
 	g := h.hold(id)
 	defer g.release()
-	err = g.wake(ctx, netip.Prefix{})
+	if err = g.wake(ctx, netip.Prefix{}); err == nil && h.config.Driver == "qemu" {
+		// A spare that has not rehearsed is only slower.
+		_, _ = wire.OpRehearse.Do(ctx, g, wire.None{})
+	}
 	h.locked(func() {
 		if p := h.pools[kind]; p != nil && err == nil {
 			p.spares = append(p.spares, id)

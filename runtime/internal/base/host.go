@@ -7,7 +7,7 @@ import (
 )
 
 // Host returns the operations that the hub may ask for. None of them trusts it.
-func (g *Guest) Host() wire.Peer {
+func (g *Guest) Host() wire.Handlers {
 	handlers := wire.Handlers{}
 	wire.OpWake.Handle(handlers, g.wake)
 	wire.OpSnapshot.Handle(handlers, g.snapshot)

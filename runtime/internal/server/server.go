@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"sync"
 	"time"
 
 	"capsule.example/capsule/runtime/hosting"
@@ -40,8 +41,10 @@ func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) er
 	// The first stream to the hub tells the launcher that the guest is up.
 	hub.connect()
 
+	handlers, rehearsed := guest.Host(), sync.OnceValue(func() error { return rehearse(tpm, maxState) })
+	wire.OpRehearse.Handle(handlers, func(context.Context, wire.None) (wire.None, error) { return wire.None{}, rehearsed() })
 	failed := make(chan error, 2)
-	go func() { failed <- serveHost(host, guest.Host()) }()
+	go func() { failed <- serveHost(host, handlers) }()
 	go func() { failed <- newSessions(guest, p.Manifest).serve(callers) }()
 	go tend(guest)
 	return <-failed

@@ -87,13 +87,9 @@ func (s *session) handshake() (*tls.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	config, err := s.all.tlsConfig(face)
-	if err != nil {
-		return nil, err
-	}
 	_ = s.plain.SetDeadline(time.Now().Add(ioTimeout))
 	s.raw = rawConn{Conn: s.plain, from: io.LimitReader(s.plain, maxHandshake)}
-	conn := tls.Server(&s.raw, config)
+	conn := tls.Server(&s.raw, s.all.tlsConfig(face))
 	if err := conn.Handshake(); err != nil {
 		return nil, err
 	}

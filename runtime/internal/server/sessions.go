@@ -195,14 +195,11 @@ func (all *sessions) greetingFrame(greeting wire.Greeting) []byte {
 	return all.greeting
 }
 
-func (all *sessions) tlsConfig(face base.Face) (*tls.Config, error) {
+func (all *sessions) tlsConfig(face base.Face) *tls.Config {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	if all.config == nil {
-		certificate, err := hosting.Certificate(face.Key)
-		if err != nil {
-			return nil, err
-		}
+		certificate := hosting.Certificate(face.Key)
 		all.config = &tls.Config{
 			MinVersion:   tls.VersionTLS13,
 			Certificates: []tls.Certificate{certificate},
@@ -213,5 +210,5 @@ func (all *sessions) tlsConfig(face base.Face) (*tls.Config, error) {
 			DynamicRecordSizingDisabled: true,
 		}
 	}
-	return all.config, nil
+	return all.config
 }

@@ -2,7 +2,6 @@ package vtpm
 
 import (
 	"bufio"
-	"encoding/binary"
 	"fmt"
 	"io"
 )
@@ -13,6 +12,7 @@ const (
 	codeOffset = 6
 	headerSize = 10
 
+	maxCommandSize  = 256
 	maxResponseSize = 1024
 )
 
@@ -45,7 +45,7 @@ func (l *link) exchange(command []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	size := binary.BigEndian.Uint32(header[sizeOffset:])
+	size := be.Uint32(header[sizeOffset:])
 	if size < headerSize || size > maxResponseSize {
 		return nil, fmt.Errorf("a response claims to have %d bytes", size)
 	}

@@ -6,13 +6,12 @@
 package vtpm
 
 import (
-	"encoding/binary"
+	"cmp"
 	"errors"
 	"io"
 	"sync"
 
 	"github.com/google/go-tpm/tpm2"
-	"github.com/google/go-tpm/tpm2/transport"
 
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/wire"
@@ -24,6 +23,8 @@ const AnchorSize = attest.AnchorSize
 const (
 	maxGreetingSize  = 64 << 10
 	sessionNonceSize = 16
+	handleSize       = 4
+	anchorOffset     = 0
 )
 
 // TPM is an open vTPM. It is safe for concurrent use.
@@ -62,18 +63,13 @@ func (t *TPM) Measurement() wire.Digest { return t.greeting.Measurement }
 func (t *TPM) Quote(qualifying wire.Digest) (attest.Evidence, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	response, err := tpm2.Quote{
-		SignHandle:     authorize(attest.QuotingKeyHandle, tpm2.PasswordAuth(nil)),
-		QualifyingData: tpm2.TPM2BData{Buffer: qualifying[:]},
-		InScheme:       tpm2.TPMTSigScheme{Scheme: tpm2.TPMAlgNull},
-		PCRSelect:      attest.PCRSelection(),
-	}.Execute(t.link)
+	quote, signature, err := t.link.fetch(newCommand(tpm2.TPMSTSessions, tpm2.TPMCCQuote, attest.QuotingKeyHandle).
+		authorized(tpm2.TPMRSPW, nil).sized(qualifying[:]).u16(uint16(tpm2.TPMAlgNull)).ourPCR())
 	if err != nil {
 		return attest.Evidence{}, failure("make a quote", err)
 	}
 	evidence := t.greeting
-	evidence.Quote = response.Quoted.Bytes()
-	evidence.Signature = tpm2.Marshal(response.Signature)
+	evidence.Quote, evidence.Signature = quote, signature
 	return evidence, nil
 }
 
@@ -82,51 +78,56 @@ func (t *TPM) Quote(qualifying wire.Digest) (attest.Evidence, error) {
 func (t *TPM) SealingKey() ([32]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	policy := keyless{tpm2.Policy(tpm2.TPMAlgSHA256, sessionNonceSize, t.provePCR, tpm2.Password(nil))}
-	response, err := tpm2.Unseal{ItemHandle: authorize(attest.SealedKeyHandle, policy)}.Execute(t.link)
+	key, err := t.unseal()
 	if err != nil {
 		return [32]byte{}, failure("release the sealing key", err)
 	}
-	if len(response.OutData.Buffer) != len([32]byte{}) {
+	if len(key) != len([32]byte{}) {
 		return [32]byte{}, wire.Errorf(wire.Untrusted, "the vTPM's sealing key has the wrong size")
 	}
-	return [32]byte(response.OutData.Buffer), nil
+	return [32]byte(key), nil
 }
 
-// keyless is a session whose HMAC would have an empty key, so that command and
-// response both leave it out. Package tpm2 can send such a command, as one with
-// an empty password, but would take the response's nonce for a fault.
-type keyless struct{ tpm2.Session }
-
-func (keyless) Validate(tpm2.TPMRC, tpm2.TPMCC, []byte, []tpm2.TPM2BName, int, *tpm2.TPMSAuthResponse) error {
-	return nil
+// unseal proves the PCR in a policy session that is neither salted nor bound. No
+// HMAC is computed, so its nonces serve nothing and are zero.
+func (t *TPM) unseal() (key []byte, err error) {
+	nonce := make([]byte, sessionNonceSize)
+	start := newCommand(tpm2.TPMSTNoSessions, tpm2.TPMCCStartAuthSession, tpm2.TPMRHNull, tpm2.TPMRHNull).sized(nonce).sized(nil)
+	started, err := t.link.run(append(start, byte(tpm2.TPMSEPolicy)).u16(uint16(tpm2.TPMAlgNull)).u16(uint16(tpm2.TPMAlgSHA256)))
+	if err != nil || len(started) < handleSize {
+		return nil, cmp.Or(err, errMalformed)
+	}
+	session := tpm2.TPMHandle(be.Uint32(started))
+	_, err = t.link.run(newCommand(tpm2.TPMSTNoSessions, tpm2.TPMCCPolicyPCR, session).sized(attest.PCRDigest(t.Measurement())).ourPCR())
+	if err == nil {
+		key, _, err = t.link.fetch(newCommand(tpm2.TPMSTSessions, tpm2.TPMCCUnseal, attest.SealedKeyHandle).authorized(session, nonce))
+	}
+	if err != nil {
+		// Only a success ends the session by itself.
+		_, _ = t.link.run(newCommand(tpm2.TPMSTNoSessions, tpm2.TPMCCFlushContext, session))
+	}
+	return key, err
 }
 
-func (t *TPM) provePCR(tpm transport.TPM, session tpm2.TPMISHPolicy, _ tpm2.TPM2BNonce) error {
-	_, err := tpm2.PolicyPCR{
-		PolicySession: session,
-		PcrDigest:     tpm2.TPM2BDigest{Buffer: attest.PCRDigest(t.Measurement())},
-		Pcrs:          attest.PCRSelection(),
-	}.Execute(tpm)
-	return err
+func anchorCommand(code tpm2.TPMCC) command {
+	return newCommand(tpm2.TPMSTSessions, code, attest.AnchorIndex, attest.AnchorIndex).authorized(tpm2.TPMRSPW, nil)
 }
 
 // ReadAnchor returns the last anchor written, or nil if there has been none.
 func (t *TPM) ReadAnchor() ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	index := authorize(attest.AnchorIndex, tpm2.PasswordAuth(nil))
-	response, err := tpm2.NVRead{AuthHandle: index, NVIndex: index, Size: AnchorSize}.Execute(t.link)
+	anchor, _, err := t.link.fetch(anchorCommand(tpm2.TPMCCNVRead).u16(AnchorSize).u16(anchorOffset))
 	if errors.Is(err, tpm2.TPMRCNVUninitialized) {
 		return nil, nil
 	}
 	if err != nil {
 		return nil, failure("read the anchor", err)
 	}
-	if len(response.Data.Buffer) != AnchorSize {
+	if len(anchor) != AnchorSize {
 		return nil, wire.Errorf(wire.Untrusted, "the vTPM's anchor has the wrong size")
 	}
-	return response.Data.Buffer, nil
+	return anchor, nil
 }
 
 // WriteAnchor replaces the anchor atomically, and returns once that is durable.
@@ -137,43 +138,10 @@ func (t *TPM) WriteAnchor(anchor []byte) error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	response, err := t.link.Send(writeAnchorCommand(anchor))
-	if err == nil {
-		if code := tpm2.TPMRC(binary.BigEndian.Uint32(response[codeOffset:])); code != tpm2.TPMRCSuccess {
-			err = code
-		}
-	}
-	if err != nil {
+	if _, err := t.link.run(anchorCommand(tpm2.TPMCCNVWrite).sized(anchor).u16(anchorOffset)); err != nil {
 		return wire.Errorf(wire.Unknown, "the vTPM did not confirm the anchor: %v", err)
 	}
 	return nil
-}
-
-// writeAnchorCommand encodes TPM2_NV_Write (TPM 2.0 Part 3, 31.7). Every commit
-// sends one, so it is spared the reflection by which package tpm2 encodes.
-func writeAnchorCommand(anchor []byte) []byte {
-	const (
-		authorizationSize = 4 + 2 + 1 + 2
-		commandSize       = headerSize + 4 + 4 + 4 + authorizationSize + 2 + AnchorSize + 2
-	)
-	be := binary.BigEndian
-	command := be.AppendUint16(make([]byte, 0, commandSize), uint16(tpm2.TPMSTSessions))
-	command = be.AppendUint32(command, commandSize)
-	command = be.AppendUint32(command, uint32(tpm2.TPMCCNVWrite))
-	command = be.AppendUint32(command, uint32(attest.AnchorIndex)) // authHandle
-	command = be.AppendUint32(command, uint32(attest.AnchorIndex)) // nvIndex
-	command = be.AppendUint32(command, authorizationSize)
-	command = be.AppendUint32(command, uint32(tpm2.TPMRSPW))
-	command = append(command, 0, 0, 0, 0, 0) // no nonce, attributes or password
-	command = be.AppendUint16(command, AnchorSize)
-	command = append(command, anchor...)
-	return be.AppendUint16(command, 0) // offset
-}
-
-// authorize pairs handle with its session. Package tpm2 insists on a Name, but
-// only an HMAC would use it, so the handle stands in and saves a command.
-func authorize(handle tpm2.TPMHandle, session tpm2.Session) tpm2.AuthHandle {
-	return tpm2.AuthHandle{Handle: handle, Name: tpm2.HandleName(handle), Auth: session}
 }
 
 // failure tells a TPM that refuses from one that cannot be reached.

@@ -62,7 +62,7 @@ func TestWriteAnchorIsOneCommandAsTheLibraryEncodesIt(t *testing.T) {
 	if err := tpm.WriteAnchor(anchor); err != nil {
 		t.Fatal(err)
 	}
-	index := authorize(attest.AnchorIndex, tpm2.PasswordAuth(nil))
+	index := tpm2.AuthHandle{Handle: attest.AnchorIndex, Name: tpm2.HandleName(attest.AnchorIndex), Auth: tpm2.PasswordAuth(nil)}
 	if _, err := (tpm2.NVWrite{AuthHandle: index, NVIndex: index, Data: tpm2.TPM2BMaxNVBuffer{Buffer: anchor}}).Execute(tpm.link); err != nil {
 		t.Fatal(err)
 	}
@@ -135,6 +135,14 @@ func FuzzResponses(f *testing.F) {
 		tpm, _ := open(t, responses)
 		if anchor, err := tpm.ReadAnchor(); err == nil && anchor != nil && len(anchor) != AnchorSize {
 			t.Errorf("an anchor of %d bytes", len(anchor))
+		}
+		tpm, _ = open(t, responses)
+		if evidence, err := tpm.Quote(wire.Digest{}); err == nil && !bytes.Contains(responses, slices.Concat(evidence.Quote, evidence.Signature)) {
+			t.Error("a quote that was not sent")
+		}
+		tpm, _ = open(t, responses)
+		if key, err := tpm.SealingKey(); err == nil && !bytes.Contains(responses, key[:]) {
+			t.Error("a key that was not sent")
 		}
 		tpm, _ = open(t, responses)
 		if tpm.WriteAnchor(make([]byte, AnchorSize)) == nil && !bytes.Equal(responses[codeOffset:headerSize], []byte{0, 0, 0, 0}) {

@@ -16,9 +16,7 @@ func main() {
 		// The first byte comes in the clear, as it does to every baseline.
 		_, _ = io.CopyN(plain, plain, 1)
 		_, key, _ := ed25519.GenerateKey(nil)
-		if certificate, err := hosting.Certificate(key); err == nil {
-			conn := tls.Server(plain, &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS13, DynamicRecordSizingDisabled: true})
-			_, _ = io.Copy(conn, conn)
-		}
+		conn := tls.Server(plain, &tls.Config{Certificates: []tls.Certificate{hosting.Certificate(key)}, DynamicRecordSizingDisabled: true})
+		_, _ = io.Copy(conn, conn)
 	})
 }
