@@ -209,7 +209,7 @@ func TestIdleGuestSleeps(t *testing.T) {
 	g := boot(t, guesttest.Machine{})
 	began, used := time.Now(), g.CPUTime()
 	expect(t, g, "sleep", "awake")
-	if slept, used := time.Since(began), g.CPUTime()-used; slept < 1800*time.Millisecond || used > slept/4 {
+	if slept, used := time.Since(began), g.CPUTime()-used; slept < 1800*time.Millisecond || used > 200*time.Millisecond {
 		t.Errorf("slept %v and used %v of CPU", slept, used)
 	}
 }
