@@ -6,7 +6,6 @@ import (
 	"compress/gzip"
 	"io"
 	"os"
-	"strings"
 	"testing"
 
 	"capsule.example/capsule/integration/internal/harness"
@@ -20,7 +19,7 @@ func TestAReleasedImageRunsAndUpgrades(t *testing.T) {
 	h := newOwner(t)
 	h.Write("v1.img", string(harness.Must(io.ReadAll(harness.Must(gzip.NewReader(file))))))
 	declaration := echoCapsule("old", 9, "")
-	h.Apply(strings.Replace(declaration, `image = "echo"`, `image = "v1.img"`, 1))
+	h.Apply(edit(declaration, `image = "echo"`, `image = "v1.img"`))
 	first := func() {
 		h.OK("call", "old", "Echo", "text=hi", "--id", "first", "--as", "shop").Prints(`{"text":"hi"}`)
 	}
@@ -31,7 +30,7 @@ func TestAReleasedImageRunsAndUpgrades(t *testing.T) {
 	first()
 
 	writeLayerAround(h)
-	h.Apply(strings.Replace(declaration, `image = "echo"`, `image = "./again"`, 1)).Says("1 upgraded")
+	h.Apply(edit(declaration, `image = "echo"`, `image = "./again"`)).Says("1 upgraded")
 	first()
 	wantLeft(t, h, "old", "calls", "8")
 	want(t, "the log", audit(h, "old"), "alice install done, shop Echo done, alice upgrade done")

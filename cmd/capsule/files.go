@@ -22,7 +22,7 @@ const (
 
 // save gives path what write produces, whole or not at all. No path is standard output.
 func (o *output) save(path string, mode fs.FileMode, write func(io.Writer) error) error {
-	if path == "" || path == standardStream || isStandardOutput(path) {
+	if namesNoFile(path) || isStandardOutput(path) {
 		o.reported = true
 		return write(o.stdout)
 	}
@@ -55,6 +55,8 @@ func (o *output) save(path string, mode fs.FileMode, write func(io.Writer) error
 	return home.SyncFolder(filepath.Dir(path))
 }
 
+func namesNoFile(path string) bool { return path == "" || path == standardStream }
+
 // isStandardOutput finds /dev/stdout, which may lead to a regular file.
 func isStandardOutput(path string) bool {
 	named, namedErr := os.Stat(path)
@@ -64,7 +66,7 @@ func isStandardOutput(path string) bool {
 
 // saveText is saveBytes for what others have written, which a terminal must not obey.
 func (o *output) saveText(path string, text []byte) error {
-	if (path == "" || path == standardStream) && isTerminal(o.stdout) {
+	if namesNoFile(path) && isTerminal(o.stdout) {
 		text = []byte(plain(string(text)))
 	}
 	return o.saveBytes(path, privateFile, text)

@@ -153,15 +153,9 @@ func report[T any](o *output, result T, show func(page)) error {
 	o.settle()
 	o.reported = true
 	if o.json {
-		var encoded strings.Builder
-		encoder := json.NewEncoder(&encoded)
+		encoder := json.NewEncoder(plainLines{o.stdout})
 		encoder.SetEscapeHTML(false)
-		if err := encoder.Encode(result); err != nil {
-			return err
-		}
-		// In JSON, what plain writes for a character is that character.
-		_, err := io.WriteString(o.stdout, plain(encoded.String()))
-		return err
+		return encoder.Encode(result)
 	}
 	columns := tabwriter.NewWriter(o.stdout, 0, 0, 2, ' ', 0)
 	show(page{columns})

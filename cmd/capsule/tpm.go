@@ -58,10 +58,6 @@ func tpmSettings(ctx *cli.Context, s *host.Settings) (err error) {
 	if !ctx.IsSet("tpm") {
 		return nil
 	}
-	// An unset shell variable must not make a host with its key in a file.
-	if ctx.String("tpm") == "" {
-		return usagef(ctx, "--tpm takes the path of a TPM, such as /dev/tpmrm0")
-	}
 	s.TPM, err = filepath.Abs(ctx.String("tpm"))
 	return err
 }

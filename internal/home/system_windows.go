@@ -25,6 +25,5 @@ func unlockFile(file *os.File) {
 	_ = windows.UnlockFileEx(windows.Handle(file.Fd()), 0, 1, 0, new(windows.Overlapped))
 }
 
-// Windows cannot sync a folder.
-// SyncFolder has nothing to do on Windows.
+// SyncFolder does nothing: Windows cannot sync a folder.
 func SyncFolder(string) error { return nil }

@@ -13,9 +13,11 @@ const Device = "/dev/kvm"
 // Present reports whether there is a Device with VT-x or AMD-V under it. Some
 // clouds have one without, which runs only guests that were built for it (PVM).
 func Present() bool {
+	if _, err := os.Stat(Device); err != nil {
+		return false
+	}
 	cpus, _ := os.ReadFile("/proc/cpuinfo")
-	_, err := os.Stat(Device)
-	return err == nil && virtualises(string(cpus))
+	return virtualises(string(cpus))
 }
 
 func virtualises(cpus string) bool {

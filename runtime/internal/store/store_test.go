@@ -34,7 +34,11 @@ func TestADeferredRowIsMadeOnceAndInItsPlace(t *testing.T) {
 		},
 	} {
 		s, made := Vault{}.empty(head{}), 0
-		for _, value := range []string{"early", map[bool]string{true: "late", false: want}[want == "replaced"]} {
+		last := want
+		if want == "replaced" {
+			last = "late"
+		}
+		for _, value := range []string{"early", last} {
 			s.Stage(Change{Deferred: Deferred{"t", func() wire.Row { made++; return row(value) }}})
 			s.Get("another table", "k")
 		}
