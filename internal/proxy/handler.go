@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/base64"
@@ -29,8 +30,12 @@ const (
 func (s *server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	// net/http ends a request's context at the client's EOF, but a client that
+	// has only closed its sending half still waits for the answer.
+	ctx, cancel := context.WithTimeout(s.life, requestTimeout)
+	defer cancel()
 	began, status := time.Now(), http.StatusOK
-	if p := s.route(w, r); p != nil {
+	if p := s.route(w, r.WithContext(ctx)); p != nil {
 		status = p.Status
 		p.write(w)
 	}
@@ -53,8 +58,10 @@ func (s *server) route(w http.ResponseWriter, r *http.Request) *problem {
 	select {
 	case s.turns <- struct{}{}:
 		defer func() { <-s.turns }()
+	case <-time.After(queueTimeout):
+		return problemOf(wire.Errorf(wire.Unavailable, "the proxy is busy with %d other requests", maxRequests))
 	case <-r.Context().Done():
-		return problemOf(wire.Errorf(wire.Unavailable, "the client gave up waiting"))
+		return problemOf(wire.Errorf(wire.Unavailable, "the proxy is stopping"))
 	}
 	switch {
 	case r.URL.Path == "/openapi.json", r.URL.Path == "/v1/openapi.json":

@@ -26,6 +26,10 @@ const (
 	maxHeader    = 128 << 10
 	// maxRequests bounds the requests worked on at once. More wait their turn.
 	maxRequests = 256
+	// queueTimeout and requestTimeout bound the work done for a client that has
+	// left, which looks the same as one that has half-closed.
+	queueTimeout   = 30 * time.Second
+	requestTimeout = 10 * time.Minute
 )
 
 // Config says whose capsules to serve, and as whom.
@@ -46,6 +50,8 @@ type Config struct {
 
 type server struct {
 	Config
+	// life ends when Serve returns.
+	life  context.Context
 	tcp   bool
 	turns chan struct{}
 
@@ -57,8 +63,10 @@ type server struct {
 // lets the calls under way finish, and returns nil.
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	defer listener.Close()
+	life, end := context.WithCancel(context.WithoutCancel(ctx))
+	defer end()
 	s := &server{
-		Config: config, tcp: listener.Addr().Network() != "unix",
+		Config: config, life: life, tcp: listener.Addr().Network() != "unix",
 		turns: make(chan struct{}, maxRequests), conns: map[hubapi.Ref]*session.Conn{},
 	}
 	if s.tcp || s.Token != "" {
