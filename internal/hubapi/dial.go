@@ -87,6 +87,8 @@ func open(ctx context.Context, dial Dialer, address string, opening Opening) (ne
 		err = wire.Errorf(wire.Failed, "the host at %.100q forwards to a vsock address, which is never followed", address)
 	case welcome.Moved != nil:
 		err = &MovedError{To: *welcome.Moved, Relays: welcome.Relays}
+	case welcome.Error != nil && welcome.Challenge != nil:
+		err = &WakeLimitError{Refusal: welcome.Error, Challenge: *welcome.Challenge}
 	case welcome.Error != nil:
 		err = welcome.Error
 	default:

@@ -48,6 +48,8 @@ type Opening struct {
 	Ticket *wire.ID `cbor:"4,keyasint,omitempty"`
 	// Route goes with Session.
 	Route Route `cbor:"5,keyasint,omitempty"`
+	// Wake goes with Session, and answers the Challenge of an earlier Welcome.
+	Wake *wire.Signed[WakeRequest] `cbor:"6,keyasint,omitempty"`
 }
 
 // Welcome answers an Opening. With Error or Moved, the connection then ends.
@@ -58,6 +60,8 @@ type Welcome struct {
 	Hub *wire.Signed[HubCertificate] `cbor:"3,keyasint,omitempty"`
 	// Relays goes with Moved, and offers the route Through.
 	Relays bool `cbor:"4,keyasint,omitempty"`
+	// Challenge goes with the Error of a WakeLimitError.
+	Challenge *wire.ID `cbor:"5,keyasint,omitempty"`
 }
 
 // HubCertificate is a machine's word that a hub speaks for it.

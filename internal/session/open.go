@@ -79,7 +79,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 		config.Silence = defaultSilence
 	}
 	certificate := hosting.Certificate(config.Key)
-	raw, err := hubapi.OpenRoute(ctx, config.Dial, config.Address, config.Capsule, config.route())
+	raw, err := hubapi.OpenAs(ctx, config.Dial, config.Address, config.Capsule, config.route(), config.Key)
 	if err != nil {
 		return nil, hubsWord(err)
 	}

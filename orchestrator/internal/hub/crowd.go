@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/mdlayher/vsock"
-	"golang.org/x/time/rate"
 
 	"capsule.example/capsule/runtime/wire"
 )
@@ -125,57 +124,4 @@ func (c *crowd) size() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.count
-}
-
-// How many wakes that led to no allowed call a source may cause.
-const (
-	wastedPerCapsule = 8
-	wastedPerSource  = 64
-	capsuleRefill    = 5 * time.Minute
-	sourceRefill     = 30 * time.Second
-	maxWasters       = 1 << 14
-)
-
-// wakeRation counts wasted wakes by source, so that one cannot lock out another.
-type wakeRation struct {
-	mu      sync.Mutex
-	buckets map[waster]*rate.Limiter
-}
-
-// waster has a zero instance for all that a source has wasted.
-type waster struct {
-	source   netip.Prefix
-	instance wire.ID
-}
-
-func newWakeRation() *wakeRation { return &wakeRation{buckets: map[waster]*rate.Limiter{}} }
-
-func (w *wakeRation) allows(source netip.Prefix, instance wire.ID) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, key := range []waster{{source, instance}, {source: source}} {
-		if bucket := w.buckets[key]; bucket != nil && bucket.Tokens() < 1 {
-			return false
-		}
-	}
-	return true
-}
-
-func (w *wakeRation) wasted(source netip.Prefix, instance wire.ID) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for key := range w.buckets {
-		if len(w.buckets) < maxWasters {
-			break
-		}
-		delete(w.buckets, key) // any one: map order is random
-	}
-	charge := func(key waster, refill time.Duration, burst int) {
-		if w.buckets[key] == nil {
-			w.buckets[key] = rate.NewLimiter(rate.Every(refill), burst)
-		}
-		w.buckets[key].Reserve()
-	}
-	charge(waster{source, instance}, capsuleRefill, wastedPerCapsule)
-	charge(waster{source: source}, sourceRefill, wastedPerSource)
 }

@@ -32,7 +32,7 @@ func (h *Hub) serveCaller(conn net.Conn) {
 		err = wire.Errorf(wire.Invalid, "the client speaks version %d and this host version %d", opening.Version, hubapi.Version).
 			WithHint("use the same release at both ends")
 	case opening.Session != nil:
-		err = h.serveRouted(c, *opening.Session, opening.Route)
+		err = h.serveRouted(c, opening)
 	case opening.Control:
 		err = h.serveControl(c)
 	case opening.Ticket != nil:
@@ -52,6 +52,9 @@ func (h *Hub) refuse(c *caller, err error) {
 	} else {
 		answer.Error = public(err)
 		answer.Error.Sealed = ""
+		if limited, ok := errors.AsType[*hubapi.WakeLimitError](err); ok {
+			answer.Challenge = &limited.Challenge
+		}
 		h.metrics.refusals.WithLabelValues("opening").Inc()
 		h.log.Debug("refused a connection", "from", c.RemoteAddr(), "cause", answer.Error)
 	}
@@ -64,11 +67,16 @@ func (c *caller) welcome(welcome hubapi.Welcome) error {
 }
 
 // serveSession, like its two siblings, returns an error only before its welcome.
-func (h *Hub) serveSession(c *caller, ref hubapi.Ref) error {
+func (h *Hub) serveSession(c *caller, opening hubapi.Opening) error {
+	ref := *opening.Session
 	ctx, cancel := context.WithTimeout(h.ctx, wakeTimeout)
 	defer cancel()
 	c.waiting.Store(true)
 	record, err := h.route(ctx, ref)
+	if err != nil {
+		return err
+	}
+	by, err := h.identifyWaker(ctx, c.source, record, opening.Wake)
 	if err != nil {
 		return err
 	}
@@ -79,7 +87,7 @@ func (h *Hub) serveSession(c *caller, ref hubapi.Ref) error {
 	}
 	defer g.sessions.leave(c)
 	h.locked(func() { g.pins++ })
-	inner, err := g.dialSession(ctx, c.source)
+	inner, err := g.dialSession(ctx, by)
 	h.locked(func() { g.pins-- })
 	if err != nil {
 		if _, now := h.records.locate(ref); errors.Is(err, errNoInstance) && now != nil {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -66,7 +65,7 @@ type run struct {
 	polled time.Time
 	served uint64
 	// waker is the unknown caller who caused the boot, until a call is allowed.
-	waker netip.Prefix
+	waker waker
 }
 
 // hold returns the guest of an instance. Each call needs a release.
@@ -115,7 +114,7 @@ func (g *guest) unpin() {
 func (g *guest) touch() {
 	g.hub.locked(func() {
 		if g.run != nil {
-			g.run.used, g.run.waker = time.Now(), netip.Prefix{}
+			g.run.used, g.run.waker = time.Now(), waker{}
 		}
 	})
 }
@@ -174,7 +173,7 @@ func (g *guest) Do(ctx context.Context, op string, body []byte) ([]byte, error) 
 type woken struct{ *guest }
 
 func (w woken) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
-	if err := w.wake(ctx, netip.Prefix{}); err != nil {
+	if err := w.wake(ctx, waker{}); err != nil {
 		return nil, err
 	}
 	answer, err := w.guest.Do(ctx, op, body)
@@ -184,11 +183,10 @@ func (w woken) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
 	return answer, err
 }
 
-// wake boots a guest and has it load its state, unless it has. waker is the
-// source of an unauthenticated request, or else zero.
-func (g *guest) wake(ctx context.Context, waker netip.Prefix) error {
+// wake boots a guest and has it load its state, unless it has.
+func (g *guest) wake(ctx context.Context, by waker) error {
 	return g.persist(ctx, func() error {
-		if err := g.boot(ctx, waker); err != nil {
+		if err := g.boot(ctx, by); err != nil {
 			return err
 		}
 		return g.load(ctx)
@@ -249,7 +247,7 @@ func (g *guest) ask(ctx context.Context) (wire.GuestState, error) {
 		}
 		g.cause, r.blank = nil, state.Phase == wire.PhaseBlank || state.Phase == wire.PhasePrepared
 		if state.Served != r.served {
-			r.served, r.waker = state.Served, netip.Prefix{}
+			r.served, r.waker = state.Served, waker{}
 			if traffic.After(r.used) {
 				r.used = traffic
 			}
@@ -259,9 +257,9 @@ func (g *guest) ask(ctx context.Context) (wire.GuestState, error) {
 }
 
 // dialSession wakes a guest and opens a stream to its wire.PortSession.
-func (g *guest) dialSession(ctx context.Context, source netip.Prefix) (conn net.Conn, err error) {
+func (g *guest) dialSession(ctx context.Context, by waker) (conn net.Conn, err error) {
 	err = g.persist(ctx, func() error {
-		if err := g.boot(ctx, source); err != nil {
+		if err := g.boot(ctx, by); err != nil {
 			return err
 		}
 		var rewindable bool

@@ -52,7 +52,7 @@ type Hub struct {
 	router   *router
 
 	callers, strangers *crowd
-	wakes              *wakeRation
+	wakes              *wakeLimiter
 	complaints         *rate.Limiter
 	committed          recent       // transfers
 	egress             atomic.Int64 // open connections
@@ -100,7 +100,7 @@ func open(config Config, pace pace) (*Hub, error) {
 			MinVersion: tls.VersionTLS13, NextProtos: []string{hubapi.ControlALPN}, Certificates: []tls.Certificate{certificate},
 			ClientAuth: tls.RequireAnyClientCert, SessionTicketsDisabled: true,
 		},
-		callers: newCrowd(maxConnections), strangers: newCrowd(maxStrangers), wakes: newWakeRation(),
+		callers: newCrowd(maxConnections), strangers: newCrowd(maxStrangers), wakes: newWakeLimiter(),
 		imageBuffers: imageBudget{byKey: map[wire.Key]int{}},
 		complaints:   rate.NewLimiter(rate.Every(time.Second), 20),
 		guests:       map[wire.ID]*guest{}, pools: map[poolKind]*pool{},

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"net/netip"
 	"path"
 	"time"
 
@@ -23,7 +22,7 @@ const (
 func (g *guest) marker() string { return path.Join(awakeDir, g.id.String()) }
 
 // boot starts a guest unless it runs. Callers who come meanwhile wait for it.
-func (g *guest) boot(ctx context.Context, waker netip.Prefix) error {
+func (g *guest) boot(ctx context.Context, by waker) error {
 	h, asked := g.hub, time.Now()
 	if err := g.life.take(ctx); err != nil {
 		return err
@@ -45,10 +44,10 @@ func (g *guest) boot(ctx context.Context, waker netip.Prefix) error {
 		return nil
 	case failure != nil:
 		return failure // of the boot that this caller waited for
-	case waker.IsValid() && !h.wakes.allows(waker, g.id):
+	}
+	if err := h.wakes.admit(by, g.id); err != nil {
 		h.metrics.refusals.WithLabelValues("wakes").Inc()
-		return wire.Errorf(wire.Limit, "too many connections from your address woke a capsule and made no allowed call").
-			WithHint("wait a few minutes, or have its owner run `capsule start`")
+		return err
 	}
 	if err := pause(ctx, wait); err != nil {
 		return err
@@ -79,7 +78,7 @@ func (g *guest) boot(ctx context.Context, waker netip.Prefix) error {
 	h.locked(func() { h.booting-- })
 	h.metrics.boots.Observe(time.Since(began).Seconds())
 	h.log.Info("guest started", "instance", g.id, "stage", record.Stage, "name", record.Name)
-	g.attach(record, waker)
+	g.attach(record, by)
 	return nil
 }
 
@@ -90,9 +89,9 @@ func (g *guest) fail(cause error) {
 }
 
 // attach takes charge of a running guest whose memory has been counted.
-func (g *guest) attach(record instance, waker netip.Prefix) {
+func (g *guest) attach(record instance, by waker) {
 	h, now := g.hub, time.Now()
-	r := &run{memoryMiB: record.Resources.MemoryMiB, started: now, used: now, waker: waker, blank: record.Stage != held, spare: record.Stage == pooled}
+	r := &run{memoryMiB: record.Resources.MemoryMiB, started: now, used: now, waker: by, blank: record.Stage != held, spare: record.Stage == pooled}
 	h.locked(func() {
 		g.run, g.cause = r, nil
 		g.refs++
@@ -175,10 +174,10 @@ func (g *guest) stop(ctx context.Context, reason string, still func(*run) bool) 
 	}
 	defer g.life.give()
 	var r *run
-	var waker netip.Prefix
+	var by waker
 	h.locked(func() {
 		if g.run != nil && still(g.run) {
-			r, waker = g.run, g.run.waker
+			r, by = g.run, g.run.waker
 		}
 	})
 	if r == nil {
@@ -189,8 +188,8 @@ func (g *guest) stop(ctx context.Context, reason string, still func(*run) bool) 
 	}
 	g.detach()
 	h.locked(func() { g.failures = 0 })
-	if waker.IsValid() && reason != "asked" {
-		h.wakes.wasted(waker, g.id)
+	if reason != "asked" {
+		h.wakes.wasted(by, g.id)
 	}
 	h.metrics.ends.WithLabelValues(reason).Inc()
 	h.log.Info("guest stopped", "instance", g.id, "reason", reason)
@@ -253,7 +252,7 @@ func (h *Hub) recoverGuest(id wire.ID) error {
 	record, err := h.records.instance(id)
 	if info.Running && err == nil {
 		h.locked(func() { h.memoryMiB += record.Resources.MemoryMiB })
-		g.attach(record, netip.Prefix{})
+		g.attach(record, waker{})
 		return nil
 	}
 	if info.Running {

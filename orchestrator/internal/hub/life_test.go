@@ -66,7 +66,7 @@ func TestStrangersNeitherKeepAwakeNorKeepWaking(t *testing.T) {
 		conn.Close()
 	}
 	wantError(t, s.call(card, "chatter"), wire.Limit, "made no allowed call")
-	if !s.hub.wakes.allows(netip.MustParsePrefix("192.0.2.1/32"), card.instance) {
+	if s.hub.wakes.admit(waker{source: netip.MustParsePrefix("192.0.2.1/32")}, card.instance) != nil {
 		t.Error("one source has locked out another")
 	}
 	check(t, s.as(alice).Start(t.Context(), card.Ref))

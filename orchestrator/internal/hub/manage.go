@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"net/netip"
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/wire"
@@ -174,7 +173,7 @@ func (c *client) start(ctx context.Context, ref hubapi.Ref) error {
 	g := c.hub.pin(record.ID)
 	defer g.unpin()
 	defer g.touch()
-	return g.wake(ctx, netip.Prefix{})
+	return g.wake(ctx, waker{})
 }
 
 // remove also drops the capsule's forwarding, and its unconcluded installs.

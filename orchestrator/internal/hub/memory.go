@@ -58,7 +58,7 @@ func (h *Hub) leastRecentlyUsed() (oldest *guest) {
 			return 0
 		case g.traffic.Load() > r.polled.UnixNano():
 			return max(g.traffic.Load(), r.used.UnixNano()) // until stop has asked whether it was allowed
-		case r.waker.IsValid():
+		case r.waker.limited():
 			return r.used.Unix()
 		default:
 			return r.used.UnixNano()
@@ -80,7 +80,7 @@ func (g *guest) evictable() bool {
 		return false
 	case r.spare:
 		return true
-	case r.blank, g.egress.Load() > 0, r.waker.IsValid() && g.sessions.size() > 0:
+	case r.blank, g.egress.Load() > 0, r.waker.limited() && g.sessions.size() > 0:
 		return unused > g.hub.pace.probation
 	}
 	return g.sessions.size() == 0 || unused > lull
@@ -93,9 +93,9 @@ func (g *guest) idle(r *run) bool {
 	switch busy := r.blank || g.sessions.size() > 0 || g.egress.Load() > 0; {
 	case g.pins > 0 || r.spare:
 		return false
-	case r.waker.IsValid() && busy:
+	case r.waker.limited() && busy:
 		patience = h.pace.probation
-	case r.waker.IsValid():
+	case r.waker.limited():
 		patience = min(patience, h.pace.probation)
 	case busy:
 		patience = max(patience, h.pace.probation)

@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"errors"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -98,7 +97,7 @@ func (h *Hub) fill(ctx context.Context, kind poolKind) error {
 	}
 	g := h.hold(id)
 	defer g.release()
-	if err = g.wake(ctx, netip.Prefix{}); err == nil && h.config.Driver == "qemu" {
+	if err = g.wake(ctx, waker{}); err == nil && h.config.Driver == "qemu" {
 		// A spare that has not rehearsed is only slower.
 		_, _ = wire.OpRehearse.Do(ctx, g, wire.None{})
 	}

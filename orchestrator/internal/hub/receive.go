@@ -45,7 +45,7 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 		return err
 	})
 	if err == nil {
-		err = g.wake(ctx, netip.Prefix{})
+		err = g.wake(ctx, waker{})
 	}
 	if err != nil {
 		_ = g.destroy(h.ctx) // if this fails too, the instance is collected later
@@ -185,7 +185,7 @@ func (r receiver) Do(ctx context.Context, op string, body []byte) ([]byte, error
 	}
 	g := r.hub.pin(record.ID)
 	defer g.unpin()
-	if err := g.wake(ctx, r.source); err != nil {
+	if err := g.wake(ctx, waker{source: r.source}); err != nil {
 		return nil, err
 	}
 	answer, err := woken{g}.Do(ctx, op, body)

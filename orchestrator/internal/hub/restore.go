@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"net/netip"
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/wire"
@@ -90,7 +89,7 @@ func (c *client) runRestore(r *restoration, restore hubapi.Restore, upload io.Re
 	defer cancel()
 	r.result.Head = file.Header.State.Head
 	if err := g.persist(ctx, func() (err error) {
-		if err = g.boot(ctx, netip.Prefix{}); err == nil {
+		if err = g.boot(ctx, waker{}); err == nil {
 			r.result.Verdict, err = wire.OpRestore.Do(ctx, g, r.result.Head)
 		}
 		return err

@@ -53,7 +53,8 @@ func (r *router) saw(ref hubapi.Ref, machine wire.Key) {
 
 // serveRouted serves a session here or, in a fleet, has it reach another host.
 // What one hub asks of another is never passed on, so there is no loop.
-func (h *Hub) serveRouted(c *caller, ref hubapi.Ref, route hubapi.Route) error {
+func (h *Hub) serveRouted(c *caller, opening hubapi.Opening) error {
+	ref, route := *opening.Session, opening.Route
 	switch route {
 	case hubapi.Probe:
 		_, err := h.route(h.ctx, ref)
@@ -65,7 +66,7 @@ func (h *Hub) serveRouted(c *caller, ref hubapi.Ref, route hubapi.Route) error {
 	default:
 		return wire.Errorf(wire.Invalid, "unknown route %.20q", route)
 	}
-	err := h.serveSession(c, ref)
+	err := h.serveSession(c, opening)
 	forwarding, moved := errors.AsType[*hubapi.MovedError](err)
 	if h.config.Directory == nil || route == hubapi.Direct || !moved && !errors.Is(err, errNoCapsule) {
 		return err
@@ -78,7 +79,7 @@ func (h *Hub) serveRouted(c *caller, ref hubapi.Ref, route hubapi.Route) error {
 	case route == hubapi.Redirect:
 		return &hubapi.MovedError{To: home, Relays: true}
 	}
-	return h.relayTo(c, ref, home)
+	return h.relayTo(c, opening, home)
 }
 
 func (h *Hub) dialPeer(ctx context.Context, network, address string) (net.Conn, error) {
@@ -88,8 +89,8 @@ func (h *Hub) dialPeer(ctx context.Context, network, address string) (net.Conn, 
 	return h.dialGuarded(ctx, address, isPeer)
 }
 
-func (h *Hub) relayTo(c *caller, ref hubapi.Ref, home hubapi.Location) error {
-	inner, err := hubapi.OpenRoute(h.ctx, h.dialPeer, home.Address, ref, hubapi.Direct)
+func (h *Hub) relayTo(c *caller, opening hubapi.Opening, home hubapi.Location) error {
+	inner, err := hubapi.PassOn(h.ctx, h.dialPeer, home.Address, opening)
 	if code := wire.CodeOf(err); code == wire.Moved || code == wire.NotFound {
 		return wire.Errorf(wire.Unavailable, "the capsule has just left its host").WithHint("try again")
 	} else if err != nil {

@@ -96,7 +96,7 @@ func TestAnOverheardTicketIsRationedOnAControlConnectionToo(t *testing.T) {
 	target := must(s.as(alice).Admit(ctx, card.Ref))
 	check(t, s.as(alice).Stop(ctx, card.Ref))
 	for range wastedPerCapsule {
-		s.hub.wakes.wasted(netip.MustParsePrefix("127.0.0.1/32"), card.instance)
+		s.hub.wakes.wasted(waker{source: netip.MustParsePrefix("127.0.0.1/32")}, card.instance)
 	}
 	wantError(t, errOf(wire.OpReceive.Do(ctx, s.as(stranger).Peer(target), wire.Parcel{})), wire.Limit, "woke a capsule")
 	must(wire.OpReceive.Do(ctx, s.as(alice).Peer(target), wire.Parcel{}))

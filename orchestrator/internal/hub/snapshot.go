@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"io/fs"
-	"net/netip"
 	"os"
 
 	"capsule.example/capsule/internal/hubapi"
@@ -27,7 +26,7 @@ func (c *client) snapshot(ctx context.Context, ref hubapi.Ref) error {
 	g := c.hub.pin(record.ID)
 	defer g.unpin()
 	defer g.touch()
-	if err := g.wake(ctx, netip.Prefix{}); err != nil {
+	if err := g.wake(ctx, waker{}); err != nil {
 		return err
 	}
 	state, err := g.refresh(ctx)

@@ -3,7 +3,6 @@ package hub
 import (
 	"context"
 	"encoding/binary"
-	"net/netip"
 	"slices"
 	"time"
 
@@ -157,7 +156,7 @@ func (g *guest) restart(ctx context.Context) error {
 		g.hub.locked(func() { g.cause = nil })
 		return nil
 	}
-	if err := g.boot(ctx, netip.Prefix{}); err != nil {
+	if err := g.boot(ctx, waker{}); err != nil {
 		return err
 	}
 	return g.load(ctx)
@@ -208,7 +207,7 @@ func (g *guest) collect(ctx context.Context) error {
 	if size, err := g.blobs.size(); err != nil {
 		return err
 	} else if size > 0 {
-		if err := g.wake(ctx, netip.Prefix{}); err != nil {
+		if err := g.wake(ctx, waker{}); err != nil {
 			return err
 		}
 		if _, err := g.refresh(ctx); err != nil {
@@ -225,7 +224,7 @@ func (g *guest) collect(ctx context.Context) error {
 
 // expire wakes a guest so that it can erase itself.
 func (g *guest) expire(ctx context.Context) error {
-	if err := g.wake(ctx, netip.Prefix{}); err != nil {
+	if err := g.wake(ctx, waker{}); err != nil {
 		return err
 	}
 	state, err := g.refresh(ctx)
