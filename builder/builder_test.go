@@ -181,19 +181,30 @@ func TestBadSources(t *testing.T) {
 	wantError(t, err, wire.Invalid, "not a regular file")
 
 	for want, files := range map[string]map[string]string{
-		"holds no Go package":            {"a_test.go": "package a"},
-		"unknown directive":              {"a.go": "package a", "go.mod": "modul a"},
-		"var Layer = ":                   {"a.go": "package a"},
-		"other than main":                {"a.go": "package main\nfunc main() {}"},
-		"DIR/a.go:2:9: undefined: nope":  {"a.go": "package a\nvar _ = nope"},
-		"go mod tidy":                    {"a.go": layerWith(`_ "example.com/absent"`, "")},
-		"fails as it starts: panic: bad": {"a.go": layerWith("", `func init() { panic("b\x1bad") }`)},
+		"holds no Go package":                  {"a_test.go": "package a"},
+		"unknown directive":                    {"a.go": "package a", "go.mod": "modul a"},
+		"var Layer = ":                         {"a.go": "package a"},
+		"other than main":                      {"a.go": "package main\nfunc main() {}"},
+		"DIR/a.go:2:9: undefined: nope":        {"a.go": "package a\nvar _ = nope"},
+		"go mod tidy":                          {"a.go": layerWith(`_ "example.com/absent"`, "")},
+		`imports "` + capsuleModule + `/layr"`: {"a.go": layerWith(`_ "`+capsuleModule+`/layr"`, "")},
+		"DIR/b/b.go:2:8 imports":               {"a.go": layerWith(`_ "`+looseModule+`/b"`, ""), "b/b.go": "package b\nimport \"example.com/absent\""},
+		"fails as it starts: panic: bad":       {"a.go": layerWith("", `func init() { panic("b\x1bad") }`)},
 	} {
 		dir, err := filepath.EvalSymlinks(write(t, t.TempDir(), files))
 		check(t, err)
 		_, err = shared.Build(t.Context(), dir)
 		wantError(t, err, wire.Invalid, strings.Replace(want, "DIR/", dir+string(filepath.Separator), 1))
 	}
+}
+
+func TestImportsThatNoGuestCompilesNeedNoModule(t *testing.T) {
+	_, err := folderWorkspace(write(t, t.TempDir(), map[string]string{
+		"a.go":      layerWith("", ""),
+		"gen.go":    "//go:build ignore\n\npackage main\nimport _ \"" + looseModule + "/tool\"\n",
+		"tool/t.go": "package tool\nimport _ \"example.com/absent\"\n",
+	}))
+	check(t, err)
 }
 
 func TestDataReachesNoErrorOrFile(t *testing.T) {

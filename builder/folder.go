@@ -57,7 +57,10 @@ func folderWorkspace(source string) (*workspace, error) {
 	if err := module.CheckImportPath(w.layer); err != nil {
 		return nil, wire.Errorf(wire.Invalid, "Go cannot import the folder %q: %v", source, err)
 	}
-	return w, c.copyPackage(w.layer)
+	if err := c.copyPackage(w.layer); err != nil {
+		return nil, err
+	}
+	return w, c.checkProvided()
 }
 
 // locate finds the module of the layer in dir, and so its import path.
@@ -172,7 +175,7 @@ func (c *copier) copyPackage(importPath string) error {
 	c.copied[importPath] = true
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil // the go command says who imports it
+		return nil // checkProvided says who imports it
 	}
 	if err != nil {
 		return err

@@ -1,8 +1,10 @@
 package builder
 
 import (
+	"fmt"
 	"log"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -19,10 +21,37 @@ func TestMain(m *testing.M) {
 		log.Fatal(err)
 	}
 	defer os.RemoveAll(dir)
-	// This binary's own modules are in the module cache, and no others are needed.
-	os.Setenv("GOPROXY", "off")
-	shared = New(dir)
+	remove, err := useFreshModuleCache(filepath.Join(dir, "modules"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer remove()
+	shared = New(filepath.Join(dir, "cache"))
 	m.Run()
+}
+
+// useFreshModuleCache leaves the go command with only the modules that a guest
+// imports and no way to get more, so that no test passes by what this machine
+// happens to hold. Builds use -trimpath, so Go's build cache still serves them.
+func useFreshModuleCache(dir string) (remove func(), err error) {
+	settings, err := exec.Command("go", "env", "GOMODCACHE", "GOPROXY").Output()
+	if err != nil {
+		return nil, err
+	}
+	usual, proxy, _ := strings.Cut(strings.TrimSpace(string(settings)), "\n")
+	os.Setenv("GOMODCACHE", dir)
+	os.Setenv("GOPROXY", "file://"+filepath.ToSlash(usual)+"/cache/download,"+proxy)
+	fetch := exec.Command("go", "list", "-deps", capsuleModule+"/runtime/guest", capsuleModule+"/images")
+	fetch.Env = append(os.Environ(), "GOOS="+guestProgram.system.os, "GOARCH="+guestProgram.system.arch)
+	if output, err := fetch.CombinedOutput(); err != nil {
+		return nil, fmt.Errorf("fetching the modules of guests: %w\n%s", err, output)
+	}
+	os.Setenv("GOPROXY", "off")
+	return func() {
+		clean := exec.Command("go", "clean", "-modcache") // its files are read-only
+		clean.Env = append(os.Environ(), "GOMODCACHE="+dir)
+		_ = clean.Run()
+	}, nil
 }
 
 func check(t testing.TB, err error) {
