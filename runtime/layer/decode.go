@@ -8,7 +8,6 @@ import (
 	"maps"
 	"reflect"
 	"slices"
-	"strings"
 
 	"capsule.example/capsule/runtime/internal/program"
 	"capsule.example/capsule/runtime/wire"
@@ -93,12 +92,26 @@ func decodeStruct[T, V any](subject, noun string, list fields, values map[string
 	return target, nil
 }
 
+// misfit says what a value must be, and holds nothing of what it is.
+type misfit string
+
+func (m misfit) Error() string { return string(m) }
+
 var errMalformed = errors.New("not one JSON value")
 
 func decodeJSON(text []byte, into reflect.Value) error {
 	if !json.Valid(text) || string(bytes.TrimSpace(text)) == "null" {
 		return errMalformed
 	}
+	err := decodeStrictly(text, into)
+	if _, meant := errors.AsType[*program.Fault](err); err == nil || meant {
+		return err
+	}
+	into.SetZero() // a guest has little memory, and the text is about to be read again
+	return misfit(describeMisfit(into.Type(), text))
+}
+
+func decodeStrictly(text []byte, into reflect.Value) error {
 	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	return decoder.Decode(into.Addr().Interface())
@@ -108,11 +121,8 @@ func complaint(f field, err error) string {
 	if fault, meant := errors.AsType[*program.Fault](err); meant {
 		return "is wrong: " + fault.Error()
 	}
-	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mismatch.Field != "" {
-		return "has an entry " + mismatch.Field + " that must be " + expectations[typeOf(mismatch.Type)]
-	}
-	if name, unknown := strings.CutPrefix(err.Error(), "json: unknown field "); unknown {
-		return "has no entry " + name[:min(len(name), 40)]
+	if reason, found := errors.AsType[misfit](err); found {
+		return string(reason)
 	}
 	return "must be " + expectations[f.Type]
 }
