@@ -11,7 +11,13 @@ TEST_PACKAGES = $(HOST_PACKAGES) curl docker-registry etcd-server fish git iprou
 # Tests boot guests, so two packages at a time keep a small machine busy.
 TEST = $(GO) test -p 2 -timeout 40m
 
-.PHONY: build demo test test-race test-dist test-lab lint bench lines dist
+# One toolchain of each release of Go that builder/tested.go lists.
+TOOLCHAINS = go1.26.8 go1.27.3
+OTHER_TOOLCHAINS = $(filter-out $(basename $(shell $(GO) env GOVERSION)).%,$(TOOLCHAINS))
+# Between them these boot every built-in layer and a custom one, and restore, move and upgrade a capsule.
+GUEST_BOOTS = SelectedGo|Mebibyte|MemoryFlat|Trading|Watch|Ads|Crowd|Document|OfYourOwn|Payment|Access|Notify|SecretStaysInside|NewestSnapshot|FollowAMove|ReleasedImage
+
+.PHONY: build demo test test-other-go test-race test-dist test-lab lint bench lines dist
 
 build:
 	$(GO) build -o bin/capsule ./cmd/capsule
@@ -24,6 +30,16 @@ demo:
 test:
 	@scripts/install-packages $(TEST_PACKAGES)
 	$(TEST) ./...
+
+# Go's runtime and library are part of every guest. The second command leaves
+# the host's side to the usual Go, which has compiled it already.
+test-other-go:
+	@scripts/install-packages $(TEST_PACKAGES)
+	@$(MAKE) --no-print-directory build
+	for toolchain in $(OTHER_TOOLCHAINS); do \
+		GOTOOLCHAIN=$$toolchain $(TEST) -short ./runtime/... ./images/... ./policies/... && \
+		CAPSULE_TEST_BINARY='$(CURDIR)/bin/capsule' $(TEST) -count 1 -exec "env GOTOOLCHAIN=$$toolchain" -run '$(GUEST_BOOTS)' ./integration || exit 1; \
+	done
 
 # The tests under integration/ drive a separate program, in which the detector sees nothing.
 test-race:

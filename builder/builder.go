@@ -28,6 +28,10 @@ type Image = image.Image
 // Builder builds images. It is safe for concurrent use, and several processes
 // may share one cache.
 type Builder struct {
+	// Warn is told of a doubt about the image of source, which is built all the same.
+	Warn   func(source, warning string)
+	warned sync.Once
+
 	cache        cache
 	prebuiltDirs []string
 	// compiling admits one compilation, so that equal requests share its result.
@@ -43,7 +47,7 @@ func New(cacheDir string) *Builder {
 	if absolute, err := filepath.Abs(cacheDir); err == nil {
 		cacheDir = absolute
 	}
-	b := &Builder{cache: cache{cacheDir}, compiling: make(chan struct{}, 1)}
+	b := &Builder{Warn: func(string, string) {}, cache: cache{cacheDir}, compiling: make(chan struct{}, 1)}
 	if executable, err := os.Executable(); err == nil {
 		b.prebuiltDirs = prebuiltDirs(executable)
 	}
@@ -84,7 +88,9 @@ func (b *Builder) Rebuild(ctx context.Context, source string) (*Image, error) {
 		return nil, err
 	}
 	defer os.RemoveAll(scratch)
-	return New(scratch).build(ctx, source, kind)
+	uncached := New(scratch)
+	uncached.Warn = b.Warn
+	return uncached.build(ctx, source, kind)
 }
 
 func (b *Builder) build(ctx context.Context, source string, kind sourceKind) (*Image, error) {
@@ -112,6 +118,11 @@ func (b *Builder) compileGuest(ctx context.Context, source string, kind sourceKi
 	if err != nil {
 		return nil, nil, err
 	}
+	tools, err := b.findToolchain(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	b.warnIfUntested(source, tools.version)
 	compiled, err := b.compile(ctx, w, p)
 	if err != nil {
 		return nil, nil, err

@@ -37,10 +37,12 @@ type Orchestrator struct {
 
 // Open returns the orchestrator of h. It touches no file.
 func Open(h home.Home) *Orchestrator {
-	return &Orchestrator{
+	o := &Orchestrator{
 		Home: h, Keys: keyring.Open(h), Records: records.Open(h), Builder: builder.New(h.Path("cache")),
 		Progress: func(string, string) {}, unlocked: map[string]ed25519.PrivateKey{},
 	}
+	o.Builder.Warn = func(source, warning string) { o.Progress("image "+source, "warning: "+warning) }
+	return o
 }
 
 // Actor is who asks.
