@@ -20,6 +20,7 @@ import (
 
 	"github.com/digitalocean/go-libvirt"
 
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -88,7 +89,7 @@ func startDaemon(ctx context.Context, home string, config Config) (*daemon, erro
 			err = cause
 		}
 		return nil, errors.Join(wire.Errorf(wire.Failed, "the private libvirtd did not start: %v", err).
-			WithHint("sudo apt-get install libvirt-daemon libvirt-daemon-driver-qemu"), d.close())
+			WithHint("%s", distro.InstallHint(distro.Libvirt)), d.close())
 	}
 	return d, nil
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/digitalocean/go-libvirt"
 	"golang.org/x/sys/unix"
 
+	"capsule.example/capsule/internal/apparmor"
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/orchestrator/internal/vhost"
@@ -70,7 +71,7 @@ func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 			l.config.Logger.Warn("a guest that failed to start may be left", "domain", g.name, "cause", closeErr)
 		}
 		if !errors.Is(err, errInterrupted) {
-			return nil, fmt.Errorf("create the virtual machine: %w", err)
+			return nil, apparmor.Explain(fmt.Errorf("create the virtual machine: %w", err))
 		}
 		if attempt == createAttempts {
 			return nil, wire.Errorf(wire.Unavailable, "create the virtual machine: %v", err)

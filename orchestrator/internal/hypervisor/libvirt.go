@@ -14,6 +14,8 @@ import (
 	"github.com/digitalocean/go-libvirt"
 	"libvirt.org/go/libvirtxml"
 
+	"capsule.example/capsule/internal/apparmor"
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
@@ -176,8 +178,8 @@ func (l *Libvirt) chooseVirtType(ctx context.Context) error {
 			return err
 		}
 	}
-	return wire.Errorf(wire.Failed, "libvirtd cannot run %s as a %s: %v", l.emulator, guestMachine, err).
-		WithHint("sudo apt-get install %s libvirt-daemon-driver-qemu", qemuProgram.DebianPackage)
+	return apparmor.Explain(wire.Errorf(wire.Failed, "libvirtd cannot run %s as a %s: %v", l.emulator, guestMachine, err).
+		WithHint("%s", distro.InstallHint(distro.QEMU)))
 }
 
 // Name implements Driver.

@@ -10,16 +10,20 @@ import (
 	"strconv"
 	"syscall"
 
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/runtime/wire"
 )
 
 // Program is a program that a host needs.
-type Program struct{ Name, DebianPackage string }
+type Program struct {
+	Name     string
+	Software distro.Software
+}
 
 var (
-	qemuProgram     = Program{"qemu-system-x86_64", "qemu-system-x86"}
-	libvirtdProgram = Program{"libvirtd", "libvirt-daemon"}
+	qemuProgram     = Program{"qemu-system-x86_64", distro.QEMU}
+	libvirtdProgram = Program{"libvirtd", distro.Libvirt}
 )
 
 // systemDirs hold daemons, and are often off an ordinary user's PATH.
@@ -37,7 +41,7 @@ func (p Program) Find() (string, error) {
 		}
 	}
 	return "", wire.Errorf(wire.Failed, "%s is not installed", p.Name).
-		WithHint("sudo apt-get install %s", p.DebianPackage)
+		WithHint("%s", distro.InstallHint(p.Software))
 }
 
 // defaultUsers may run the private libvirtd for root; the first that exists

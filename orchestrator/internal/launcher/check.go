@@ -3,11 +3,12 @@
 package launcher
 
 import (
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
 	"capsule.example/capsule/runtime/wire"
 )
 
-var swtpmProgram = hypervisor.Program{Name: "swtpm", DebianPackage: "swtpm"}
+var swtpmProgram = hypervisor.Program{Name: "swtpm", Software: distro.Swtpm}
 
 // Finding is something that the machine lacks.
 type Finding struct {

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/internal/image"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
 	"capsule.example/capsule/runtime/wire"
@@ -106,7 +107,7 @@ func TestCheckNamesMissingPackages(t *testing.T) {
 		t.Fatalf("this machine lacks %q", hints)
 	}
 	t.Setenv("PATH", t.TempDir()) // libvirtd is still found, in /usr/sbin
-	if hints := required(); !slices.Equal(hints, []string{"sudo apt-get install qemu-system-x86", "sudo apt-get install swtpm"}) {
+	if hints := required(); !slices.Equal(hints, []string{distro.InstallHint(distro.QEMU), distro.InstallHint(distro.Swtpm)}) {
 		t.Fatalf("with an empty PATH the hints are %q", hints)
 	}
 }

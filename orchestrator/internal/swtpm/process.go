@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"time"
 
+	"capsule.example/capsule/internal/apparmor"
+	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -37,7 +39,7 @@ type process struct {
 func startProcess(f *folder, key []byte) (*process, error) {
 	program, err := exec.LookPath("swtpm")
 	if err != nil {
-		return nil, wire.Errorf(wire.Failed, "swtpm is not installed").WithHint("install it, on Debian with `apt install swtpm`")
+		return nil, wire.Errorf(wire.Failed, "swtpm is not installed").WithHint("%s", distro.InstallHint(distro.Swtpm))
 	}
 	ours, theirs, err := proc.SocketPair(syscall.SOCK_STREAM)
 	if err != nil {
@@ -100,14 +102,10 @@ func (p *process) explain(action string, err error) error {
 	output := strings.TrimSpace(string(p.output))
 	err = fmt.Errorf("swtpm could not %s: %w (%s, output %q)", action, err, p.command.ProcessState, output)
 	if strings.Contains(output, "Permission denied") {
-		return wire.Errorf(wire.Failed, "%v", err).WithHint(appArmorHint)
+		return wire.Errorf(wire.Failed, "%v", err).WithHint("%s", apparmor.Hint())
 	}
 	return err
 }
-
-// Ubuntu's profile keeps swtpm to home folders, /tmp and libvirt's folders.
-const appArmorHint = "if AppArmor confines swtpm, add a rule for capsule's home, such as `/var/lib/capsule/** rwk,`, " +
-	"to /etc/apparmor.d/local/usr.bin.swtpm, and run: sudo apparmor_parser -r /etc/apparmor.d/usr.bin.swtpm"
 
 // firstBytes keeps the start of what is written to it.
 type firstBytes []byte
