@@ -3,8 +3,6 @@ package main
 import (
 	"cmp"
 	"net"
-	"os/exec"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -64,7 +62,8 @@ func (c *commands) hostCommands() []*cli.Command {
 		},
 		c.tpmCommand(),
 		c.fleetCommand(),
-		{Name: "doctor", Usage: "say what this machine lacks, and how to mend it", ArgsUsage: "[HOST]", Action: c.doctor, Flags: []cli.Flag{textFlag("driver", "check for `DRIVER`: libvirt or process")}},
+		c.doctorCommand(),
+		c.appArmorCommand(),
 	}
 }
 
@@ -216,39 +215,4 @@ func (c *commands) addHost(ctx *cli.Context) error {
 		return err
 	}
 	return report(c.output, location, func(p page) { p.linef("Added the host %s.", name) })
-}
-
-type finding struct {
-	*wire.Error
-	Required bool `json:"required"`
-}
-
-func (c *commands) doctor(ctx *cli.Context) error {
-	findings := []finding{}
-	for _, found := range host.Check(string(c.Home), hostName(ctx), host.Settings{Driver: ctx.String("driver")}) {
-		findings = append(findings, finding{found.Problem, found.Required})
-	}
-	if _, err := exec.LookPath("go"); err != nil {
-		findings = append(findings, finding{Error: wire.Errorf(wire.Failed, "Go is not installed, so only ready-made images can be used").WithHint("install Go 1.26 or later")})
-	}
-	ready := !slices.ContainsFunc(findings, func(f finding) bool { return f.Required })
-	result := struct {
-		Ready    bool      `json:"ready"`
-		Findings []finding `json:"findings"`
-	}{ready, findings}
-	err := report(c.output, result, func(p page) {
-		for _, f := range findings {
-			p.linef("%s: %s", map[bool]string{true: "missing", false: "note"}[f.Required], f.Message)
-			if f.Hint != "" {
-				p.linef("  %s", f.Hint)
-			}
-		}
-		if ready {
-			p.linef("This machine can run a host.")
-		}
-	})
-	if err == nil && !ready {
-		return exitQuietly(exitFailed)
-	}
-	return err
 }

@@ -18,7 +18,10 @@ func Pack(linuxELF, manifest []byte) ([]byte, error) {
 		return nil, wire.Errorf(wire.Invalid, "cannot make an image of this program: %v", err).
 			WithHint("its main package must run a data layer, and be built by `capsule build`")
 	}
+	return p.pack(manifest)
+}
 
+func (p program) pack(manifest []byte) ([]byte, error) {
 	// Each note has a segment to itself: QEMU finds the PVH note by its type
 	// alone, in the first one.
 	entryNote := appendNote(nil, note{xenOwner, xenNotePhys32Entry, le.AppendUint64(nil, p.entry)})

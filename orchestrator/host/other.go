@@ -25,4 +25,9 @@ func Stop(ctx context.Context, homeDir, name string) error { return errNotLinux 
 // Check says that a host runs only on Linux.
 func Check(homeDir, name string, given Settings) []Finding { return []Finding{{Problem: errNotLinux}} }
 
+// Rehearse fails: a host runs only on Linux.
+func Rehearse(context.Context, Config, func(context.Context, string, Settings) error) error {
+	return errNotLinux
+}
+
 func (running) alive() bool { return false }
