@@ -44,6 +44,7 @@ func RunChild() bool {
 	if !known {
 		return false
 	}
+	surviveBrokenPipes() // a hub whose launcher has died still closes its records
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
 	line, err := inherit(lineFD, net.FileConn)
 	if err == nil {

@@ -37,7 +37,7 @@ type Config struct {
 	Home, Name string
 	// Settings replace the remembered ones, field by field, where they are set.
 	Settings Settings
-	// Ready is called once Run answers callers.
+	// Ready is called once Run answers callers. Run goes on meanwhile.
 	Ready func(Status)
 
 	// log takes Run's log, as JSON lines. It defaults to standard error.

@@ -12,7 +12,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"sync"
 
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/keyring"
@@ -36,11 +35,14 @@ type site struct {
 	anchor     *hosttpm.Anchor // nil without a TPM
 	operators  []wire.Key
 	hubUser    *account // nil unless this is root
+	logs       *logQueue
 	log        *slog.Logger
 	keys       *homeKeys
 	runtimeDir string
 	driver     string
 	self       running
+	// told is closed when Config.Ready returns, and nil until it is called.
+	told chan struct{}
 	// The launcher holds the hub's sockets, so callers queue while a hub restarts.
 	callers, guests, metrics, vsock *os.File
 }
@@ -52,12 +54,14 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	surviveBrokenPipes()
 	if config.log == nil {
 		config.log = os.Stderr
-	} else if _, isFile := config.log.(*os.File); !isFile {
-		config.log = &sharedWriter{to: config.log}
 	}
-	s := &site{folder: f, config: config, log: newLogger(config.log, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
+	logs := newLogQueue(config.log, f.name)
+	defer logs.close()
+	s := &site{folder: f, config: config, logs: logs, log: newLogger(logs, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
+	defer s.awaitReady()
 	if _, err := f.merged(config.Settings); err != nil {
 		return err
 	}
@@ -87,18 +91,6 @@ func (f folder) errRunning() error {
 
 func newLogger(w io.Writer, host, role string) *slog.Logger {
 	return slog.New(slog.NewJSONHandler(w, nil)).With("host", host, "process", role)
-}
-
-// sharedWriter lets the launcher's log and the hub's go to one writer.
-type sharedWriter struct {
-	mu sync.Mutex
-	to io.Writer
-}
-
-func (w *sharedWriter) Write(p []byte) (int, error) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.to.Write(p)
 }
 
 // prepare settles the settings and the addresses.

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/ed25519"
 	"errors"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -79,7 +78,9 @@ func (s *site) runOneHub(ctx context.Context) (err error) {
 	}
 	defer dir.Close()
 	// A pipe keeps the launcher's log file and terminal out of the hub's hands.
-	command := &exec.Cmd{Stderr: struct{ io.Writer }{s.config.log}, ExtraFiles: []*os.File{s.callers, s.guests, dir, s.metrics, s.vsock}, WaitDelay: hubExitTimeout}
+	stderr := &lineWriter{to: s.logs}
+	defer stderr.endLine()
+	command := &exec.Cmd{Stderr: stderr, ExtraFiles: []*os.File{s.callers, s.guests, dir, s.metrics, s.vsock}, WaitDelay: hubExitTimeout}
 	line, err := s.startChild(roleHub, command)
 	if err != nil {
 		return err
@@ -128,9 +129,20 @@ func (s *site) announce(hubPID int) error {
 	}
 	s.log.Info("host ready", "listen", s.settings.Listen, "machine", status.Machine, "driver", s.driver, "hub_pid", hubPID)
 	if s.config.Ready != nil {
-		s.config.Ready(status)
+		// It may print, to a reader that has stalled.
+		s.told = make(chan struct{})
+		go func() {
+			defer close(s.told)
+			s.config.Ready(status)
+		}()
 	}
 	return nil
+}
+
+func (s *site) awaitReady() {
+	if s.told != nil {
+		awaitOutput(s.told)
+	}
 }
 
 // orders gives each hub a key of its own.
