@@ -55,6 +55,9 @@ func (o *Orchestrator) applyOne(ctx context.Context, c *Change, l *lockfile) err
 	if err != nil {
 		return err
 	}
+	if err := o.appliedImages().keep(c.record.ID, c.image); err != nil {
+		o.Progress(c.String(), "warning: this home has no copy of its image: "+err.Error())
+	}
 	if len(c.Actions) > 0 {
 		o.Progress(c.String(), "done")
 	}
@@ -204,6 +207,9 @@ func (o *Orchestrator) deliverCommit(ctx context.Context, c *Change) error {
 		return err
 	}
 	defer control.Close()
+	if c.image != nil {
+		_, _ = control.PutImage(ctx, c.image.File) // if the host needs it and lacks it, what follows says so
+	}
 	target, err := control.Admit(ctx, refOf(c.record))
 	if err != nil {
 		// It may have arrived after all, and the capsule moved on since.
@@ -223,7 +229,7 @@ func (o *Orchestrator) finishInstall(ctx context.Context, c *Change) error {
 	}
 	o.destroyReplaced(ctx, c, c.entry.Replaces)
 	if err := o.compare(ctx, c); err != nil {
-		return err
+		return gone(c, err)
 	}
 	return o.reconcile(ctx, c)
 }

@@ -126,11 +126,14 @@ func (o *Orchestrator) declaredHosts(config *hcl.Config) (map[string]hubapi.Loca
 }
 
 func resourcesOf(c hcl.Compiled) hubapi.Resources {
-	d := c.Settings.Declaration
+	return hubapi.Resources{MemoryMiB: c.MemoryMiB, Egress: egressOf(c.Settings.Declaration), Selector: c.HostSelector}
+}
+
+func egressOf(d wire.Declaration) []string {
 	egress := slices.Clone(d.Egress)
 	if d.TimeSource != nil {
 		egress = append(egress, d.TimeSource.Address)
 	}
 	slices.Sort(egress)
-	return hubapi.Resources{MemoryMiB: c.MemoryMiB, Egress: slices.Compact(egress), Selector: c.HostSelector}
+	return slices.Compact(egress)
 }

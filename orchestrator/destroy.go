@@ -1,6 +1,7 @@
 package orchestrator
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -83,12 +84,7 @@ func (o *Orchestrator) Destroy(ctx context.Context, p *Plan, force bool) error {
 		}
 		o.Progress(c.String(), "destroying")
 		if err := o.destroy(ctx, c.record, c.actor, force); err != nil {
-			refusal := wire.AsError(err)
-			if refusal.Code == wire.NotFound {
-				refusal.Code = wire.Untrusted
-			}
-			return wire.Errorf(refusal.Code, "no receipt that it is destroyed: %s", refusal.Message).
-				WithHint("try again, or add --force to remove it from its host and forget it without proof")
+			return errNoReceipt(wire.AsError(err))
 		}
 		if err := p.lockfile.remove(c.record.Owner, c.Name, c.ID); err != nil {
 			return err
@@ -101,9 +97,22 @@ func (o *Orchestrator) Destroy(ctx context.Context, p *Plan, force bool) error {
 	})
 }
 
+// errNoReceipt advises --force only where the host denies having the capsule.
+// Elsewhere it would forget a capsule whose secret is still there.
+func errNoReceipt(cause *wire.Error) error {
+	const noReceipt = "no receipt that it is destroyed: %s"
+	if cause.Code == wire.NotFound {
+		return wire.Errorf(wire.Untrusted, noReceipt, cause.Message).WithHint("try again, or add --force to remove it from its host and forget it without proof")
+	}
+	return wire.Errorf(cause.Code, noReceipt, cause.Message).WithHint("%s", cmp.Or(cause.Hint, "try again once it answers; see docs/recovery.md"))
+}
+
 func (o *Orchestrator) destroy(ctx context.Context, record records.Record, actor Actor, force bool) error {
 	actor.Statements = nil
 	g, err := o.open(ctx, record, actor)
+	if mayLackImage(err) && o.repairImage(ctx, record, actor) == nil {
+		g, err = o.open(ctx, record, actor)
+	}
 	if err == nil {
 		defer g.close()
 		record.Address, record.Machine = g.Address(), g.Identity().Machine
@@ -118,6 +127,7 @@ func (o *Orchestrator) destroy(ctx context.Context, record records.Record, actor
 	if err := o.removeFromHost(ctx, record, actor); err != nil && wire.CodeOf(err) != wire.NotFound {
 		o.Progress(record.String(), "warning: its host has not removed what is left of it: "+err.Error())
 	}
+	_ = o.appliedImages().release(record.ID, wire.Digest{}) // one that stays only takes room
 	return nil
 }
 

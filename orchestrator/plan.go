@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"sync"
 
 	"capsule.example/capsule/builder"
 	"capsule.example/capsule/hcl"
@@ -40,6 +41,9 @@ type Plan struct {
 	release  func()
 	config   *hcl.Config
 	hosts    map[string]hubapi.Location
+	forApply bool
+	// checkedImages holds each imageAt that its host has been asked after.
+	checkedImages sync.Map
 }
 
 // Change is the plan for one capsule.
@@ -68,6 +72,8 @@ type Change struct {
 	// entry is set for a capsule that is installed, and record with it.
 	entry  *lockEntry
 	record records.Record
+	// running is the image that the capsule has proved to run.
+	running wire.Digest
 	// reconfigures is set if only the host's side of the capsule differs.
 	updates, reconfigures bool
 	// standing is set for an installed capsule with a selector.
@@ -117,7 +123,8 @@ func (p *Plan) count() {
 }
 
 // Plan compares declarations with what each capsule says of itself. With
-// forApply, it holds off other applies until Close.
+// forApply, it holds off other applies until Close, and sends a host the images
+// that it has lost.
 func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string, forApply bool) (*Plan, error) {
 	config, capsules, err := o.compile(ctx, source, true)
 	if err != nil {
@@ -127,7 +134,7 @@ func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string
 	if err != nil {
 		return nil, err
 	}
-	p := &Plan{config: config, Capsules: []*Change{}}
+	p := &Plan{config: config, forApply: forApply, Capsules: []*Change{}}
 	if p.hosts, err = o.declaredHosts(config); err != nil {
 		return nil, err
 	}
@@ -148,7 +155,7 @@ func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string
 	}
 	errs := each(ctx, len(p.Capsules), func(i int) error {
 		c := p.Capsules[i]
-		return o.planOne(ctx, c, p.lockfile, slices.ContainsFunc(replace, c.isCalled))
+		return o.planOne(ctx, c, p, slices.ContainsFunc(replace, c.isCalled))
 	})
 	for i, c := range p.Capsules {
 		c.Error = wire.AsError(errs[i])
@@ -217,8 +224,8 @@ func (o *Orchestrator) installed(c *Change, owner wire.Key, l *lockfile) error {
 	return nil
 }
 
-func (o *Orchestrator) planOne(ctx context.Context, c *Change, l *lockfile, replace bool) error {
-	if err := o.installed(c, c.capsule.OwnerKey, l); err != nil {
+func (o *Orchestrator) planOne(ctx context.Context, c *Change, p *Plan, replace bool) error {
+	if err := o.installed(c, c.capsule.OwnerKey, p.lockfile); err != nil {
 		return err
 	}
 	switch {
@@ -229,7 +236,7 @@ func (o *Orchestrator) planOne(ctx context.Context, c *Change, l *lockfile, repl
 	case c.entry.Commit != nil:
 		c.Actions, c.Details = []Action{Create}, []string{"~ finish the install that was interrupted"}
 	default:
-		return o.compare(ctx, c)
+		return o.examine(ctx, c, p)
 	}
 	return nil
 }
@@ -240,24 +247,27 @@ func gone(c *Change, err error) error {
 		return err
 	}
 	return wire.Errorf(wire.Untrusted, "it was installed as %s, and its host says: %v", c.ID, err).
-		WithHint("a new one has fresh budgets, so a host that lies would gain; if it is really gone, run `capsule apply --replace %s`", c.Name)
+		WithHint("ask the host's operator first, since a new one has none of its state and has fresh budgets; only if it is really gone, run `capsule apply --replace %s`", c.Name)
 }
 
 func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
 	g, err := o.open(ctx, c.record, Actor{Name: c.actor.Name})
 	if err != nil {
-		return gone(c, err)
+		return err
 	}
 	defer g.close()
 	status, err := wire.OpStatus.Do(ctx, g, wire.None{})
 	if err != nil {
-		return gone(c, err)
+		return err
 	}
 	if status.Phase == wire.PhaseMoved {
 		return wire.Errorf(wire.Unavailable, "a move of it is unfinished").WithHint("run that command again, or wait for its host to finish it")
 	}
-	if status.Declaration == nil || status.Data == nil {
+	if status.Phase == wire.PhaseDestroyed || status.Phase == wire.PhaseExpired {
 		return wire.Errorf(wire.Failed, "the capsule is %s", status.Phase).WithHint("install it anew with `capsule apply --replace %s`", c.Name)
+	}
+	if status.Declaration == nil || status.Data == nil {
+		return wire.Errorf(wire.Failed, "the capsule is %s, and does not show its settings to this key", status.Phase)
 	}
 	at := g.location()
 	c.record.Address, c.record.Machine = at.Address, at.Machine
@@ -267,8 +277,11 @@ func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
 	}
 	defer control.Close()
 	described, err := control.Describe(ctx, refOf(c.record))
-	if err != nil {
-		return gone(c, err)
+	if wire.CodeOf(err) == wire.NotFound {
+		return wire.Errorf(wire.Untrusted, "it answers, but its host says: %v", err).WithHint("ask the host's operator")
+	} else if err != nil {
+		return err
 	}
+	c.running = g.Identity().Measurement
 	return c.diff(observed{identity: g.Identity(), manifest: g.Manifest(), status: status, resources: described.Resources}, o.namer())
 }

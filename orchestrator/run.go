@@ -25,9 +25,25 @@ func (o *Orchestrator) Stop(ctx context.Context, name string, actor Actor) error
 	return o.withRight(ctx, name, actor, wire.RightRun, func(c *hubapi.Control, ref hubapi.Ref) error { return c.Stop(ctx, ref) })
 }
 
-// Start wakes a capsule.
+// Start wakes a capsule, and gives its host what that has lost of it, as far as
+// this home and actor can.
 func (o *Orchestrator) Start(ctx context.Context, name string, actor Actor) error {
-	return o.withRight(ctx, name, actor, wire.RightRun, func(c *hubapi.Control, ref hubapi.Ref) error { return c.Start(ctx, ref) })
+	record, err := o.findHosted(ctx, name)
+	if err != nil {
+		return err
+	}
+	start := func() error {
+		return o.withRight(ctx, name, actor, wire.RightRun, func(c *hubapi.Control, ref hubapi.Ref) error { return c.Start(ctx, ref) })
+	}
+	if err = start(); mayLackImage(err) {
+		if err = o.repairImage(ctx, record, actor); err == nil {
+			err = start()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return o.repairEgress(ctx, record, actor)
 }
 
 // Logs returns the end of a capsule's console.

@@ -125,7 +125,7 @@ func (o *Orchestrator) prepareTarget(ctx context.Context, t transfer, source *hu
 		if has, err := target.HasImage(ctx, create.Measurement); err != nil {
 			return hubapi.Target{}, err
 		} else if !has {
-			if t.image, err = source.GetImage(ctx, create.Measurement); err != nil {
+			if t.image, err = o.fetchImage(ctx, source, create.Measurement); err != nil {
 				return hubapi.Target{}, err
 			}
 		}

@@ -156,6 +156,9 @@ type Capsule struct {
 	Pending   []Transfer `cbor:"12,keyasint,omitempty" json:"pending,omitempty"`
 	// ImageSignatures are those that it arrived with.
 	ImageSignatures []imagesig.Signature `cbor:"13,keyasint,omitempty" json:"-"`
+	// Rebuilt is set from when the hub has lost its record, and with it the egress
+	// and the selector, until the next Configure.
+	Rebuilt bool `cbor:"14,keyasint,omitempty" json:"-"`
 }
 
 // Page is a part of a listing. Next, if set, asks for the page after it.

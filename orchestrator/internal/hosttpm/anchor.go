@@ -162,7 +162,7 @@ func (g Guard) Admit(stored []byte) (state []byte, err error) {
 	return state, nil
 }
 
-const guardHint = "put the newest state back; if it is lost, the owner can install the capsule anew with `capsule apply --replace NAME`"
+const guardHint = "the host's operator must put back its newest state; see docs/recovery.md"
 
 // Store has save make a state durable. Only then does the floor rise, so that it
 // is never ahead of the disk.

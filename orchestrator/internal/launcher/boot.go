@@ -150,7 +150,7 @@ func (b *boot) startTPM() (err error) {
 // measurement that the vTPM reports.
 func (b *boot) createGuest() error {
 	l := b.launcher
-	file, err := l.images.get(b.record.Measurement)
+	file, err := l.images.getForInstance(b.record.Measurement)
 	if err != nil {
 		return err
 	}

@@ -34,38 +34,49 @@ func (s *imageStore) put(file []byte) (wire.Digest, error) {
 	}
 	s.adding.Lock()
 	defer s.adding.Unlock()
+	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+		return wire.Digest{}, err
+	}
 	if err := s.checkRoom(measurement, int64(len(file))); err != nil {
 		return wire.Digest{}, err
 	}
 	return measurement, replaceFile(s.path(measurement), file, s.scratch)
 }
 
-// get returns bytes that have the measurement, whatever became of the file.
-func (s *imageStore) get(measurement wire.Digest) ([]byte, error) {
-	const remedy = "apply the declaration again, which sends the image"
-	stat, err := os.Stat(s.path(measurement))
-	if errors.Is(err, os.ErrNotExist) {
-		return nil, wire.Errorf(wire.NotFound, "this host has no image %s", measurement).WithHint(remedy)
-	} else if err != nil {
-		return nil, err
+const resendHint = "the capsule's state is kept; `capsule apply` sends the image again"
+
+// getForInstance is get for an image that an instance needs. Its absence must
+// not pass for that of the instance.
+func (s *imageStore) getForInstance(measurement wire.Digest) ([]byte, error) {
+	file, err := s.get(measurement)
+	if wire.CodeOf(err) == wire.NotFound {
+		return nil, wire.Errorf(wire.Failed, "%v", err).WithHint(resendHint)
 	}
-	if stat.Size() <= image.MaxSize {
-		file, err := os.ReadFile(s.path(measurement))
-		if err != nil {
-			return nil, err
-		}
-		if image.Measure(file) == measurement {
-			return file, nil
-		}
-	}
-	return nil, wire.Errorf(wire.Untrusted, "the stored image %s has been changed", measurement).WithHint(remedy)
+	return file, err
 }
 
+// get returns bytes that have the measurement, whatever became of the file.
+func (s *imageStore) get(measurement wire.Digest) ([]byte, error) {
+	stat, err := os.Stat(s.path(measurement))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, wire.Errorf(wire.NotFound, "this host has no image %s", measurement).WithHint(resendHint)
+	}
+	var file []byte
+	if err == nil && stat.Size() <= image.MaxSize {
+		file, err = os.ReadFile(s.path(measurement))
+	}
+	switch {
+	case err != nil:
+		return nil, wire.Errorf(wire.Failed, "the stored image cannot be read: %v", err).WithHint(resendHint)
+	case image.Measure(file) != measurement:
+		return nil, wire.Errorf(wire.Untrusted, "the stored image %s has been changed", measurement).WithHint(resendHint)
+	}
+	return file, nil
+}
+
+// has is false for an image that cannot be read too, so that it is sent again.
 func (s *imageStore) has(measurement wire.Digest) (bool, error) {
 	s.touch(measurement)
 	_, err := s.get(measurement)
-	if code := wire.CodeOf(err); code == wire.NotFound || code == wire.Untrusted {
-		return false, nil
-	}
-	return err == nil, err
+	return err == nil, nil
 }

@@ -60,7 +60,10 @@ func (s instanceStore) create(measurement wire.Digest, memoryMiB int) (wire.ID, 
 func (s instanceStore) load(id wire.ID) (record, error) {
 	data, err := os.ReadFile(s.path(id, recordFile))
 	if errors.Is(err, os.ErrNotExist) {
-		return record{}, wire.Errorf(wire.NotFound, "this host has no instance %s", id)
+		if _, err := os.Lstat(s.path(id, "")); errors.Is(err, os.ErrNotExist) {
+			return record{}, wire.Errorf(wire.NotFound, "this host has no instance %s", id)
+		}
+		return s.rebuild(id, "is missing")
 	} else if err != nil {
 		return record{}, err
 	}
@@ -70,9 +73,26 @@ func (s instanceStore) load(id wire.ID) (record, error) {
 	case r.Version > recordVersion:
 		return record{}, fileformat.Newer(wire.Failed, "the record of instance "+id.String(), r.Version, recordVersion)
 	case err != nil || r.Version != recordVersion:
-		return record{}, wire.Errorf(wire.Failed, "the record of instance %s is damaged", id)
+		return s.rebuild(id, "is damaged")
 	}
 	return r, nil
+}
+
+// rebuild takes a lost record from the vTPM, which names its image. Only the hub
+// knows the memory, so that is zero until it resizes the instance.
+func (s instanceStore) rebuild(id wire.ID, problem string) (record, error) {
+	stored, err := swtpm.Inspect(s.path(id, tpmDir))
+	if err != nil {
+		return record{}, wire.Errorf(wire.Failed, "the record of instance %s %s, and its vTPM cannot be read: %v", id, problem, err).
+			WithHint("the host's operator must put its folder back; see docs/recovery.md")
+	}
+	return record{Version: recordVersion, Measurement: stored.Measurement, Provisioned: true}, nil
+}
+
+// blank reports whether it is certain that no guest has committed to the instance.
+func (s instanceStore) blank(id wire.ID, r record) bool {
+	stored, err := swtpm.Inspect(s.path(id, tpmDir))
+	return err == nil && !stored.Written || errors.Is(err, os.ErrNotExist) && !r.Provisioned
 }
 
 func (s instanceStore) save(id wire.ID, r record) error {

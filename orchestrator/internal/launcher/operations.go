@@ -24,11 +24,7 @@ const (
 	longestRedial = 100 * time.Millisecond
 )
 
-func (l *Launcher) checkMemory(measurement wire.Digest, memoryMiB int) error {
-	file, err := l.images.get(measurement)
-	if err != nil {
-		return err
-	}
+func checkMemory(file []byte, memoryMiB int) error {
 	info, err := image.Read(file)
 	if err != nil {
 		return err
@@ -42,7 +38,11 @@ func (l *Launcher) checkMemory(measurement wire.Digest, memoryMiB int) error {
 
 func (l *Launcher) create(measurement wire.Digest, memoryMiB int) (wire.ID, error) {
 	l.images.touch(measurement)
-	if err := l.checkMemory(measurement, memoryMiB); err != nil {
+	file, err := l.images.get(measurement)
+	if err == nil {
+		err = checkMemory(file, memoryMiB)
+	}
+	if err != nil {
 		return wire.ID{}, err
 	}
 	return l.instances.create(measurement, memoryMiB)
@@ -51,8 +51,12 @@ func (l *Launcher) create(measurement wire.Digest, memoryMiB int) (wire.ID, erro
 // resize writes the record while no boot can.
 func (l *Launcher) resize(id wire.ID, memoryMiB int) error {
 	r, err := l.instances.load(id)
+	if err != nil {
+		return err
+	}
+	file, err := l.images.getForInstance(r.Measurement)
 	if err == nil {
-		err = l.checkMemory(r.Measurement, memoryMiB)
+		err = checkMemory(file, memoryMiB)
 	}
 	if err == nil {
 		err = l.stop(id)
@@ -104,6 +108,9 @@ func (l *Launcher) ensureBoot(id wire.ID) (b *boot, ending bool, err error) {
 	r, err := l.instances.load(id)
 	if err != nil {
 		return nil, false, err
+	}
+	if r.MemoryMiB == 0 {
+		return nil, false, wire.Errorf(wire.Failed, "the record of instance %s was lost, and its memory is not known", id)
 	}
 	b = l.newBoot(id, r)
 	l.boots[id] = b
@@ -168,6 +175,7 @@ func (l *Launcher) info(id wire.ID) (control.Info, error) {
 		return control.Info{}, err
 	}
 	info.Measurement, info.MemoryMiB, info.LastExit = r.Measurement, r.MemoryMiB, r.LastExit
+	info.Blank = l.instances.blank(id, r)
 	return info, nil
 }
 

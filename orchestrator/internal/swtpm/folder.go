@@ -114,7 +114,7 @@ func SyncDir(path string) error {
 	return dir.Sync()
 }
 
-const lostHint = "a vTPM cannot be made again, nor restored from an older copy without a rollback; the owner can install the capsule anew with `capsule apply --replace NAME`"
+const lostHint = "the host's operator must put back its newest state, since an older one is a rollback; see docs/recovery.md"
 
 func errMissing(path string) error {
 	return wire.Errorf(wire.Untrusted, "the vTPM's state is missing from %q", path).WithHint(lostHint)

@@ -21,6 +21,8 @@ import (
 const (
 	storeFile    = "state"
 	storeVersion = 1
+	// provisionedSequence is that of the first save, which no guest causes.
+	provisionedSequence = 1
 
 	// blockSize keeps the two copies out of each other's disk blocks.
 	blockSize    = 4096
@@ -98,24 +100,32 @@ func openStore(dir string, measurement wire.Digest) (*store, []byte, error) {
 	return s, state, nil
 }
 
-func (s *store) load(content []byte) ([]byte, error) {
-	var newest record
+// newest finds the newer of the intact copies, and notes its half.
+func (s *store) newest(content []byte) (newest record, err error) {
 	if len(content)%(2*blockSize) == 0 {
 		s.halfSize = len(content) / 2
 		for half := range 2 {
 			candidate, intact := decodeRecord(content[half*s.halfSize:][:s.halfSize])
 			// Even beside a copy that this release reads, which may be the older state.
 			if intact && candidate.Version > storeVersion {
-				return nil, fileformat.Newer(wire.Failed, fmt.Sprintf("the vTPM's state in %q", s.dir), candidate.Version, storeVersion)
+				return record{}, fileformat.Newer(wire.Failed, fmt.Sprintf("the vTPM's state in %q", s.dir), candidate.Version, storeVersion)
 			}
 			if intact && candidate.Sequence > newest.Sequence {
 				newest, s.durableHalf = candidate, half
 			}
 		}
 	}
+	if len(newest.State) == 0 || newest.Version != storeVersion {
+		return record{}, wire.Errorf(wire.Untrusted, "the vTPM's state in %q is damaged", s.dir).WithHint(lostHint)
+	}
+	return newest, nil
+}
+
+func (s *store) load(content []byte) ([]byte, error) {
+	newest, err := s.newest(content)
 	switch {
-	case len(newest.State) == 0 || newest.Version != storeVersion:
-		return nil, wire.Errorf(wire.Untrusted, "the vTPM's state in %q is damaged", s.dir).WithHint(lostHint)
+	case err != nil:
+		return nil, err
 	case newest.Measurement != s.measurement:
 		return nil, wire.Errorf(wire.Untrusted, "the vTPM in %q belongs to image %s, not %s", s.dir, newest.Measurement, s.measurement).
 			WithHint("put the original image back; only the owner can upgrade a capsule")

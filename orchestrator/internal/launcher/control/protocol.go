@@ -69,11 +69,14 @@ type Reply struct {
 // Info describes an instance: one vTPM, one measurement and at most one guest.
 type Info struct {
 	Measurement wire.Digest `cbor:"1,keyasint"`
-	MemoryMiB   int         `cbor:"2,keyasint"`
+	// MemoryMiB is 0 from when the instance's record is lost until a Resize.
+	MemoryMiB int `cbor:"2,keyasint"`
 	// Running is true from when a guest has dialled the hub until it ends.
 	Running bool `cbor:"3,keyasint,omitempty"`
 	// LastExit says why the last guest ended, if one has.
 	LastExit string `cbor:"4,keyasint,omitempty"`
 	// StartedAt is when the running guest came up, to the second.
 	StartedAt time.Time `cbor:"5,keyasint,omitzero"`
+	// Blank is set if it is certain that no guest has ever committed to the vTPM.
+	Blank bool `cbor:"6,keyasint,omitempty"`
 }
