@@ -65,6 +65,9 @@ func Start(ctx context.Context, config Config) (Status, error) {
 		} else if !errors.Is(err, home.ErrLocked) {
 			return Status{}, err
 		}
+		if _, relation := f.findLauncher(); relation == launcherOfLinked {
+			return Status{}, f.errLinked()
+		}
 		if sleep(ctx) != nil {
 			return Status{}, f.errRunning()
 		}
@@ -166,6 +169,9 @@ func Stop(ctx context.Context, homeDir, name string) error {
 		}
 		return err
 	}
+	if _, relation := f.findLauncher(); relation == launcherOfLinked {
+		return nil
+	}
 	unlockStart, err := home.Lock(ctx, f.path(startLock))
 	if err != nil {
 		return err
@@ -176,7 +182,7 @@ func Stop(ctx context.Context, homeDir, name string) error {
 		return err
 	}
 	defer unlock()
-	if _, err := os.Stat(f.path(statusFile)); errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(f.path(statusFile)); errors.Is(err, fs.ErrNotExist) || f.originalRuns() {
 		return nil
 	}
 	if err := f.endStrayHub(ctx); err != nil {
@@ -188,7 +194,10 @@ func Stop(ctx context.Context, homeDir, name string) error {
 // endStrayHub ends the hub of a launcher that was killed, which would otherwise
 // keep the address for a moment. The caller holds runLock.
 func (f folder) endStrayHub(ctx context.Context) error {
-	left, _ := readFile[running](f.path(statusFile))
+	left := f.recorded()
+	if f.relationOf(left) != launcherEnded {
+		return nil
+	}
 	err := signalIf(left.HubPID, left.hubAlive, syscall.SIGKILL)
 	for err == nil && left.hubAlive() {
 		err = sleep(ctx)
@@ -200,14 +209,16 @@ func (f folder) endStrayHub(ctx context.Context) error {
 func (f folder) endLauncher(ctx context.Context) (unlock func(), err error) {
 	var asked running
 	for giveUp := time.Now().Add(stopTimeout); ; {
-		if !asked.alive() {
+		r, relation := f.findLauncher()
+		found := relation == launcherOwn
+		if !found && !asked.alive() {
 			if unlock, err = home.TryLock(f.path(runLock)); !errors.Is(err, home.ErrLocked) {
 				return unlock, err
 			}
 		}
-		if r, err := readFile[running](f.path(statusFile)); err == nil && r.LauncherPID == os.Getpid() && r.alive() {
+		if found && r.LauncherPID == os.Getpid() {
 			return nil, wire.Errorf(wire.Invalid, "the host %s runs in this process", f.name).WithHint("end the context of Run")
-		} else if err == nil && r.Start != asked.Start {
+		} else if found && r.Start != asked.Start {
 			if asked = r; r.signal(syscall.SIGTERM) != nil {
 				return nil, wire.Errorf(wire.Denied, "the host %s runs as another user", f.name).WithHint("stop it as that user")
 			}

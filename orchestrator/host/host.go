@@ -194,7 +194,7 @@ func (f folder) status() (Status, error) {
 		return Status{}, err
 	}
 	status := Status{Name: f.name, Address: reachable(settings.Listen), Machine: key, LogFile: f.path(logFile)}
-	if r, err := readFile[running](f.path(statusFile)); err == nil && r.HubPID != 0 && r.alive() {
+	if r, err := readFile[running](f.path(statusFile)); err == nil && r.HubPID != 0 && f.runs(r) {
 		status.Running, status.LauncherPID, status.HubPID, status.Metrics = true, r.LauncherPID, r.HubPID, r.Metrics
 	}
 	return status, nil
@@ -225,9 +225,14 @@ func List(homeDir string) ([]Status, error) {
 	return hosts, nil
 }
 
-// Ensure starts a host with its remembered settings, unless it runs.
+// Ensure starts a host with its remembered settings, unless it runs. In a copy
+// of a host that runs it starts nothing, since that one answers at the address.
 func Ensure(ctx context.Context, homeDir, name string) (Status, error) {
-	if status, err := Lookup(homeDir, name); err == nil && status.Running {
+	f, err := folderOf(homeDir, name)
+	if err != nil {
+		return Status{}, err
+	}
+	if status, err := f.status(); err == nil && (status.Running || status.Address != "" && f.originalRuns()) {
 		return status, nil
 	}
 	return Start(ctx, Config{Home: homeDir, Name: name})

@@ -30,4 +30,6 @@ func Rehearse(context.Context, Config, func(context.Context, string, Settings) e
 	return errNotLinux
 }
 
-func (running) alive() bool { return false }
+func (folder) runs(running) bool { return false }
+
+func (folder) originalRuns() bool { return false }

@@ -29,6 +29,7 @@ const (
 // site is a host while it runs.
 type site struct {
 	folder
+	pinned     pinned
 	config     Config
 	settings   Settings
 	machine    ed25519.PrivateKey
@@ -60,13 +61,23 @@ func Run(ctx context.Context, config Config) error {
 	}
 	logs := newLogQueue(config.log, f.name)
 	defer logs.close()
-	s := &site{folder: f, config: config, logs: logs, log: newLogger(logs, f.name, roleLauncher), keys: &homeKeys{home: f.home}}
+	s := &site{folder: f, config: config, logs: logs, log: newLogger(logs, f.name, roleLauncher)}
 	defer s.awaitReady()
 	if _, err := f.merged(config.Settings); err != nil {
 		return err
 	}
 	if err := f.ensureKey(config.Settings); err != nil {
 		return err
+	}
+	if s.pinned, err = s.pin(); err != nil {
+		return err
+	}
+	s.keys = &homeKeys{home: s.home}
+	switch _, relation := f.findLauncher(); relation {
+	case launcherOwn:
+		return f.errRunning()
+	case launcherOfLinked:
+		return f.errLinked()
 	}
 	unlock, err := home.TryLock(f.path(runLock))
 	if errors.Is(err, home.ErrLocked) {
@@ -82,7 +93,15 @@ func Run(ctx context.Context, config Config) error {
 	if err := s.prepare(); err != nil {
 		return err
 	}
-	return s.serveWithKey(ctx)
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	go watch(ctx, cancel, s.pinned.check)
+	err = s.serveWithKey(ctx)
+	if moved := s.pinned.check(); moved != nil {
+		s.log.Error("the host cannot go on", "cause", moved)
+		return moved
+	}
+	return err
 }
 
 func (f folder) errRunning() error {
@@ -115,8 +134,8 @@ func (s *site) prepare() (err error) {
 	}
 	if s.settings.Listen == "" {
 		s.callers, s.settings.Listen, err = listenAnywhere()
-	} else {
-		s.callers, s.settings.Listen, err = listen("tcp", s.settings.Listen)
+	} else if s.callers, s.settings.Listen, err = listen("tcp", s.settings.Listen); err != nil {
+		return s.explainCopy(err)
 	}
 	if port, _ := s.settings.vsockPort(); err == nil && port != 0 {
 		s.vsock, err = listenVsock(port)
@@ -155,6 +174,12 @@ func (s *site) saveStatus() error {
 }
 
 func (s *site) serve(ctx context.Context) (err error) {
+	// The entries of an older release do not say whose processes they are.
+	if s.originalRuns() {
+		if err := launcher.ForgetProcesses(s.path(launcherDir)); err != nil {
+			return err
+		}
+	}
 	// While the status file exists, there may be something for Stop to clear up.
 	if err := s.saveStatus(); err != nil {
 		return err
@@ -170,7 +195,7 @@ func (s *site) serve(ctx context.Context) (err error) {
 	defer func() {
 		if failure := l.Close(); failure != nil {
 			err = errors.Join(err, failure)
-		} else {
+		} else if s.pinned.check() == nil {
 			err = errors.Join(err, home.RemoveFile(s.path(statusFile)))
 		}
 		s.log.Info("host stopped")

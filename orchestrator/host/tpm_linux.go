@@ -51,6 +51,10 @@ func (s *site) serveWithKey(ctx context.Context) (err error) {
 	}()
 	err = s.serve(ctx)
 	stop()
+	// An epoch that is written to the old path would make the moved folder an old copy.
+	if moved := s.pinned.check(); moved != nil {
+		return moved
+	}
 	return errors.Join(err, s.anchor.Settle())
 }
 

@@ -110,9 +110,15 @@ func Open(ctx context.Context, config Config) (*Launcher, error) {
 	return l, nil
 }
 
+const processesDir = "processes"
+
+// ForgetProcesses keeps Open from ending the processes that dir lists. It is for
+// a copy of a folder whose launcher runs.
+func ForgetProcesses(dir string) error { return os.RemoveAll(filepath.Join(dir, processesDir)) }
+
 func (l *Launcher) open(ctx context.Context) error {
 	dir := l.config.Dir
-	ledger, err := proc.OpenLedger(filepath.Join(dir, "processes"))
+	ledger, err := proc.OpenLedger(filepath.Join(dir, processesDir))
 	if err != nil {
 		return fmt.Errorf("end what the last launcher left: %w", err)
 	}

@@ -46,7 +46,7 @@ func TestLedgerEndsOnlyTheProcessesThatItLists(t *testing.T) {
 	must(ledger.Add(listed))
 	ledger.Remove(must(ledger.Add(struckOut)))
 	must(0, os.WriteFile(ledger.path(Process{reusedPID, must(Find(reusedPID)).Start - 1}), nil, 0o600))
-	must((&Ledger{dir, "another-boot"}).Add(otherBoot))
+	must((&Ledger{dir: dir, bootID: "another-boot"}).Add(otherBoot))
 
 	must(OpenLedger(dir))
 	for name, pid := range map[string]int{"listed": listed, "struck out": struckOut, "reused pid": reusedPID, "other boot": otherBoot} {
@@ -56,6 +56,22 @@ func TestLedgerEndsOnlyTheProcessesThatItLists(t *testing.T) {
 	}
 	if left := must(os.ReadDir(dir)); len(left) > 0 {
 		t.Errorf("the ledger still lists %v", left)
+	}
+}
+
+func TestCopyOfALedgerSparesTheProcessesOfALiveLister(t *testing.T) {
+	for _, listerRuns := range []bool{true, false} {
+		original, listed, copied := must(OpenLedger(t.TempDir())), sleeper(t), t.TempDir()
+		original.self = must(Find(sleeper(t)))
+		must(original.Add(listed))
+		must(0, os.CopyFS(copied, os.DirFS(original.dir)))
+		if !listerRuns {
+			must(0, original.self.Kill())
+		}
+		must(OpenLedger(copied))
+		if spared := !must(readStat(listed)).zombie; spared != listerRuns {
+			t.Errorf("the lister runs: %t; its process was spared: %t", listerRuns, spared)
+		}
 	}
 }
 
@@ -83,6 +99,26 @@ func TestExitStatusesOfChildrenAreLeftToExec(t *testing.T) {
 			t.Errorf("got %v", err)
 		}
 	}
+}
+
+func FuzzParseLockHolders(f *testing.F) {
+	f.Add("2: POSIX  ADVISORY  WRITE 8 fe:01:77 0 EOF\n3: -> FLOCK  ADVISORY  WRITE 9 fe:01:77 0 EOF")
+	f.Fuzz(func(t *testing.T, others string) {
+		pids := parseLockHolders("1: FLOCK  ADVISORY  WRITE 5 fe:0a:77 0 EOF\n4: FLOCK  ADVISORY  WRITE 6 fe:0a:770 0 EOF\n"+others, 77)
+		if len(pids) == 0 || pids[0] != 5 || len(pids) > 1+strings.Count(others, "FLOCK") {
+			t.Fatalf("got %v", pids)
+		}
+	})
+}
+
+func FuzzParseEntry(f *testing.F) {
+	f.Add("v1 boot 1 2")
+	f.Add("v2 boot 1 2 3 4")
+	f.Fuzz(func(t *testing.T, name string) {
+		if e, err := parseEntry(name); err == nil && must(parseEntry(e.name())) != e {
+			t.Fatalf("%+v does not survive being written", e)
+		}
+	})
 }
 
 func FuzzParseStat(f *testing.F) {

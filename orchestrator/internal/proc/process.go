@@ -29,6 +29,13 @@ func Find(pid int) (Process, error) {
 	return Process{pid, s.start}, err
 }
 
+// Running reports whether the process has not yet begun to exit. One that has
+// let go of its locks by dying is not running.
+func (p Process) Running() bool {
+	s, err := readStat(p.PID)
+	return err == nil && s.start == p.Start && !s.zombie && !s.exiting
+}
+
 // Kill ends the process, and returns once it has let go of its files and
 // memory. It does nothing if the process is gone already.
 func (p Process) Kill() error {
@@ -70,6 +77,7 @@ func awaitExit(pidfd int) error {
 type stat struct {
 	name    string
 	zombie  bool
+	exiting bool
 	parent  int
 	session int
 	start   uint64
@@ -85,14 +93,17 @@ func readStat(pid int) (stat, error) {
 
 func parseStat(text []byte) (stat, error) {
 	// Positions among the fields after the name, which may hold any character.
-	const state, parent, session, start = 0, 1, 3, 19
+	const state, parent, session, flags, start = 0, 1, 3, 6, 19
+	const exitingFlag = 0x4 // PF_EXITING
 	open, closing := bytes.IndexByte(text, '('), bytes.LastIndexByte(text, ')')
 	fields := strings.Fields(string(text[closing+1:]))
 	if open < 0 || closing < open || len(fields) <= start {
 		return stat{}, errors.New("malformed process status")
 	}
 	s := stat{name: string(text[open+1 : closing]), zombie: fields[state] == "Z"}
-	var errs [3]error
+	bits, err := strconv.ParseUint(fields[flags], 10, 32)
+	s.exiting = bits&exitingFlag != 0
+	errs := [4]error{3: err}
 	s.parent, errs[0] = strconv.Atoi(fields[parent])
 	s.session, errs[1] = strconv.Atoi(fields[session])
 	s.start, errs[2] = strconv.ParseUint(fields[start], 10, 64)
