@@ -151,6 +151,25 @@ func (l *Ledger) Grant(policy *Policy, name string, now time.Time) error {
 	return nil
 }
 
+// SetBack is for a clock that ran ahead and has been set back to now. What was
+// spent in periods yet to come counts in the present ones, so no budget has more
+// left than it had, and each renews when its period next ends.
+func (l *Ledger) SetBack(now time.Time) {
+	for name, a := range l.state.Accounts {
+		for per := range a.Spent {
+			start := Period(per).start(now)
+			a.Spent[per].Start = min(a.Spent[per].Start, start)
+			// This adds to what is left, so it is dropped and not moved.
+			if a.Withheld[per].Start > start {
+				a.Withheld[per] = window{}
+			}
+		}
+		a.Allotment.Withheld.Start = min(a.Allotment.Withheld.Start, a.Allotment.Per.start(now))
+		a.GrantedAt = min(a.GrantedAt, now.UnixMicro())
+		l.state.Accounts[name] = a
+	}
+}
+
 func unknownBudget(name string) error { return fmt.Errorf("the policy has no budget %q", name) }
 
 // Split moves part of every budget to a new ledger, for a shared copy. A budget

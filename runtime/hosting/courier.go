@@ -18,6 +18,10 @@ const (
 // must be kept and Finish called again.
 type Outcome struct {
 	Decided, Committed, Delivered bool
+	// Link is the source's own word that it committed. A source that has been let
+	// forget a commit says abort, so in a repeat only the target's word may be left.
+	// That cannot be verified, and nothing may be removed on the strength of it.
+	Link *wire.Link
 }
 
 // Carry relays a transfer that source has begun. The courier is trusted for
@@ -78,21 +82,47 @@ func decide(ctx context.Context, source, target wire.Peer, question wire.Decide)
 	if err != nil {
 		return Outcome{}, err
 	}
-	decision, err := signed.Unverified()
+	link, err := LinkOf(signed)
 	if err != nil {
 		return Outcome{}, err
 	}
+	outcome := Outcome{Decided: true, Committed: link != nil, Link: link}
 	concluded, err := wire.OpConclude.Do(ctx, target, signed)
-	if err != nil {
-		return Outcome{Decided: true, Committed: decision.Link != nil}, err
-	}
-	// The target's word counts: a source that was let forget a commit says abort.
-	outcome := Outcome{Decided: true, Committed: concluded != nil, Delivered: true}
-	if concluded != nil {
-		// A commit that is not forgotten only takes a little room.
-		_, _ = wire.OpForget.Do(ctx, source, *concluded)
-	} else if question.Prepared != nil {
+	switch {
+	case err != nil:
+		return outcome, err
+	case link == nil && question.Prepared != nil:
+		outcome.Delivered = true
 		return outcome, wire.Errorf(wire.Unavailable, "the capsule gave the transfer up, since it was interrupted").WithHint("run the command again")
+	case link == nil:
+		return Outcome{Decided: true, Committed: concluded != nil, Delivered: true}, nil
+	case !concludes(concluded, *link):
+		// Anyone on the way could send it, and the decision would be dropped while the target waits for it.
+		return outcome, wire.Errorf(wire.Untrusted, "the answer to the commit is not the attested target's")
 	}
+	// A commit that is not forgotten only takes a little room.
+	_, _ = wire.OpForget.Do(ctx, source, *concluded)
+	outcome.Delivered = true
 	return outcome, nil
+}
+
+func concludes(signed *wire.Signed[wire.Concluded], link wire.Link) bool {
+	if signed == nil {
+		return false
+	}
+	concluded, err := signed.Open(link.Guest)
+	return err == nil && concluded.Transfer == link.Transfer
+}
+
+// LinkOf reads a decision that comes from the source itself. It gives nil for an abort.
+func LinkOf(signed wire.Signed[wire.Decision]) (*wire.Link, error) {
+	decision, err := signed.Unverified()
+	if err != nil || decision.Link == nil {
+		return nil, err
+	}
+	link, err := decision.Link.Unverified()
+	if err != nil {
+		return nil, err
+	}
+	return &link, nil
 }

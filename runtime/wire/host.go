@@ -95,7 +95,8 @@ const (
 	OpRead = Op[Read, []byte]("read")
 	// OpWrite cuts the blob at Offset and appends Data, durably. It creates the
 	// blob at Offset 0, and fails if the blob is shorter than Offset.
-	OpWrite = Op[Write, None]("write")
+	OpWrite = Op[Write, Room]("write")
+	OpRoom  = Op[None, Room]("room")
 	// OpKeep deletes every blob but these.
 	OpKeep = Op[[]ID, None]("keep")
 	// OpPromote durably puts the staged blobs in place of those of their names.
@@ -118,4 +119,12 @@ type Write struct {
 	Blob   ID     `cbor:"1,keyasint"`
 	Offset int64  `cbor:"2,keyasint"`
 	Data   []byte `cbor:"3,keyasint"`
+	// Reserve lets the write pass the quota. The guest that sets it refuses its
+	// callers' changes while Room.Full, which leaves the rest to the owner.
+	Reserve bool `cbor:"4,keyasint,omitempty"`
+}
+
+// Room says how a capsule's sealed state stands to its quota.
+type Room struct {
+	Full bool `cbor:"1,keyasint,omitempty"`
 }

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"crypto/sha256"
+	"time"
 
 	"capsule.example/capsule/policies"
 )
@@ -17,6 +18,8 @@ type Greeting struct {
 	Manifest Manifest `cbor:"3,keyasint"`
 	// Unmetered says that the policy now has no budget, so no query spends.
 	Unmetered bool `cbor:"4,keyasint,omitempty"`
+	// Mark is zero from an image that ignores Call.Since.
+	Mark Mark `cbor:"5,keyasint,omitempty"`
 }
 
 // The operations of a session.
@@ -35,8 +38,11 @@ const (
 	// OpBegin authorises a transfer and gives its first message.
 	OpBegin = Op[Begin, Hello]("begin")
 
-	// The rest are for the owner alone.
+	// The rest are for the owner alone. A change is refused if another, or OpFence,
+	// has come on another session since this one began. OpRevoke never is.
 
+	// OpFence changes nothing, and voids the changes that a hub may be holding back.
+	OpFence  = Op[None, None]("fence")
 	OpUpdate = Op[Settings, Signed[Receipt]]("update")
 	// OpRevoke takes the id of a signed statement.
 	OpRevoke = Op[Digest, Signed[Receipt]]("revoke")
@@ -44,7 +50,9 @@ const (
 	OpGrant   = Op[string, Signed[Receipt]]("grant")
 	OpDestroy = Op[None, Signed[Receipt]]("destroy")
 	OpRewind  = Op[Rewind, Signed[Receipt]]("rewind")
-	OpAudit   = Op[Cursor, JournalPage]("audit")
+	// OpResetClock takes her present time in Unix milliseconds.
+	OpResetClock = Op[int64, Signed[Receipt]]("reset-clock")
+	OpAudit      = Op[Cursor, JournalPage]("audit")
 	// OpExport takes the index of a piece. Index 0 begins an export, and the
 	// others follow in order on the same session.
 	OpExport = Op[uint64, Piece]("export")
@@ -62,10 +70,18 @@ type Call struct {
 	// InOrder makes the call take effect before the session's next one. An
 	// update's own refusal is then kept under ID, as an answer is.
 	InOrder bool `cbor:"5,keyasint,omitempty"`
+	// Since is a mark from before the first try. The call does not run if the
+	// capsule may have forgotten an id that it got after that.
+	Since Mark `cbor:"6,keyasint,omitempty"`
+	// Repeat says that an earlier try may have run, so that such a refusal is
+	// Unknown and not Unavailable.
+	Repeat bool `cbor:"7,keyasint,omitempty"`
 }
 
 // Answer is a method's result.
 type Answer struct {
+	// Mark has the lowest key, so that JSON ends the frame.
+	Mark Mark   `cbor:"0,keyasint,omitempty"`
 	JSON []byte `cbor:"1,keyasint"`
 }
 
@@ -106,6 +122,10 @@ type Status struct {
 	Crowd *Digest `cbor:"4,keyasint,omitempty"`
 	// Budgets is for the owner and for holders of RightStatus.
 	Budgets []policies.BudgetStatus `cbor:"5,keyasint,omitempty"`
+	// Time is the capsule's own, in Unix milliseconds. With ClockStopped it is
+	// only the latest that it knows, since its time source does not answer.
+	Time         int64 `cbor:"9,keyasint,omitempty"`
+	ClockStopped bool  `cbor:"10,keyasint,omitempty"`
 
 	// The rest is for the owner alone.
 
@@ -115,6 +135,10 @@ type Status struct {
 	// Filter is the filter that this copy was made with.
 	Filter string `cbor:"8,keyasint,omitempty"`
 }
+
+// ClockTolerance is how far a capsule's time may be from its owner's and still
+// count as right.
+const ClockTolerance = 5 * time.Minute
 
 // AttestDigest binds a quote to a caller's nonce and to the session's guest.
 func AttestDigest(nonce ID, guest Key) Digest {
@@ -145,6 +169,8 @@ type Receipt struct {
 	Counter uint64 `cbor:"3,keyasint" json:"counter"`
 	// GivenUp counts the commits that a rewind left behind.
 	GivenUp uint64 `cbor:"4,keyasint,omitempty" json:"given_up,omitempty"`
+	// Lost names what a rewind without the newest state could not keep.
+	Lost []string `cbor:"5,keyasint,omitempty" json:"lost,omitempty"`
 }
 
 // SigningContext implements Signable.
@@ -159,4 +185,7 @@ type Rewind struct {
 	Declaration *Declaration `cbor:"2,keyasint,omitempty"`
 	// Revoked lists every statement that she has revoked.
 	Revoked []Digest `cbor:"3,keyasint,omitempty"`
+	// AcceptLoss lets the rewind go on without the newest state. A hub can always
+	// withhold that, so only she may choose it.
+	AcceptLoss bool `cbor:"4,keyasint,omitempty"`
 }

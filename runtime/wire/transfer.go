@@ -81,6 +81,8 @@ type Exchange struct {
 	Asker Key `cbor:"2,keyasint"`
 	// Manifest is that of the source's image, in an upgrade.
 	Manifest *Manifest `cbor:"3,keyasint,omitempty"`
+	// TracksIDs is set by an image whose state says which call ids it has forgotten.
+	TracksIDs bool `cbor:"4,keyasint,omitempty"`
 }
 
 // SigningContext implements Signable.

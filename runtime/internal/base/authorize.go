@@ -43,13 +43,22 @@ func (c *capsule) decide(fact policies.Fact, who caller, now moment) (verdict, e
 	if now.distrust != nil {
 		return verdict{}, now.distrust
 	}
-	decision, err := c.ask(fact, who, now.Time)
+	return c.decideBy(func(at time.Time) (policies.Decision, error) { return c.ask(fact, who, at) }, now)
+}
+
+// decideBy makes every decision, so that none turns on a time that could be taken back.
+func (c *capsule) decideBy(ask func(at time.Time) (policies.Decision, error), now moment) (verdict, error) {
+	decision, err := ask(now.Time)
+	if decision.UsedTime && now.distrust != nil {
+		return verdict{}, now.distrust
+	}
 	floor := time.UnixMilli(c.store.Floor()).UTC()
 	if err != nil || !decision.UsedTime || !now.After(floor) {
 		return verdict{Decision: decision}, err
 	}
-	then, err := c.ask(fact, who, floor)
-	fixesTime := err != nil || then.Allowed != decision.Allowed || !decision.Allowed && now.Sub(floor) >= floorInterval
+	then, err := ask(floor)
+	differs := err != nil || then.Allowed != decision.Allowed || len(then.Charges) != len(decision.Charges)
+	fixesTime := differs || !decision.Allowed && now.Sub(floor) >= floorInterval
 	return verdict{decision, fixesTime}, nil
 }
 
@@ -100,19 +109,28 @@ func (c *capsule) spend(charges []policies.Charge, now moment, entry wire.AuditE
 	return c.store.Stage(change)
 }
 
-// require decides a fact that is no call, under the exclusive lock, and commits
-// what the decision spends.
-func (c *capsule) require(fact policies.Fact, who caller, now moment) (verdict, error) {
-	v, err := c.decide(fact, who, now)
-	switch {
-	case err != nil:
-		return verdict{}, err
-	case len(v.Charges) > 0:
-		c.spend(v.Charges, now, wire.AuditEntry{Who: who.key, What: "spend"}, nil)
-	case v.fixesTime:
+// fixTime commits the time of a decision that turned on it, under the exclusive lock.
+func (c *capsule) fixTime(v verdict, now moment) error {
+	if v.fixesTime {
 		c.store.Stage(store.Change{Floor: now.floor()})
 	}
-	return v, c.store.Sync()
+	return c.store.Sync()
+}
+
+// require decides a fact that is no call, under the exclusive lock, and commits
+// what the decision spends.
+func (g *Guest) require(c *capsule, fact policies.Fact, who caller, now moment) (verdict, error) {
+	v, err := c.decide(fact, who, now)
+	if err != nil {
+		return verdict{}, err
+	}
+	if len(v.Charges) > 0 {
+		if err := g.vault.CheckQuota(); err != nil {
+			return verdict{}, err
+		}
+		c.spend(v.Charges, now, wire.AuditEntry{Who: who.key, What: "spend"}, nil)
+	}
+	return v, c.fixTime(v, now)
 }
 
 // requireRight lets in the owner, this host's operators, and whom the policy names.
@@ -120,7 +138,7 @@ func (g *Guest) requireRight(c *capsule, right string, who caller, now moment, a
 	if c.ownedBy(who.key) || slices.Contains(g.config.TPM.Certificate().Operators, who.key) {
 		return nil
 	}
-	v, err := c.require(canInvoke(right, who.key, args...), who, now)
+	v, err := g.require(c, canInvoke(right, who.key, args...), who, now)
 	if err == nil && !v.Allowed {
 		return denial(right, v)
 	}

@@ -81,11 +81,16 @@ func (c *capsule) dropStalled(now time.Time) {
 
 func (s *Session) begin(ctx context.Context, request wire.Begin) (wire.Hello, error) {
 	g := s.guest
-	c, now, unlock, err := g.enter(ctx, exclusive)
+	c, now, unlock, err := g.enter(ctx, synced)
 	if err != nil {
 		return wire.Hello{}, err
 	}
 	defer unlock()
+	if c.ownedBy(s.who.key) {
+		if err := s.checkRevision(); err != nil {
+			return wire.Hello{}, err
+		}
+	}
 	o := &outgoing{Begin: request, asker: s.who, heard: g.config.Clock()}
 	if err := g.checkBegin(c, o, now); err != nil {
 		return wire.Hello{}, err
@@ -119,17 +124,17 @@ func (g *Guest) checkBegin(c *capsule, o *outgoing, now moment) error {
 		return wire.Errorf(wire.Denied, "an aggregate cannot be shared: each contribution is used once")
 	}
 	if upgrades {
-		return c.completeSettings(o.Settings)
+		if err := c.completeSettings(o.Settings); err != nil {
+			return err
+		}
+		return rules{expires: o.Settings.Declaration.Expires}.checkExpiry(now)
 	}
 	v, err := c.decide(c.canHost(o, o.Machine), o.asker, now)
 	if err != nil {
 		return err
 	}
 	if !v.Allowed {
-		if v.fixesTime {
-			_, err = c.require(c.canHost(o, o.Machine), o.asker, now)
-		}
-		return cmp.Or(err, hosting.HostDenied(o.Machine))
+		return cmp.Or(c.fixTime(v, now), hosting.HostDenied(o.Machine))
 	}
 	if o.Purpose != wire.Migrate {
 		_, _, err = g.cargo(c, o, now)
@@ -161,23 +166,42 @@ func (c *capsule) canHost(o *outgoing, machine wire.Key) policies.Fact {
 }
 
 // allowHost judges the machine that has attested.
-func (c *capsule) allowHost(o *outgoing, host attest.Certificate, now moment) error {
+func (g *Guest) allowHost(c *capsule, o *outgoing, host attest.Certificate, now moment) error {
 	if host.Machine != o.Machine {
 		return wire.Errorf(wire.Untrusted, "the target is on the machine %s, not on %s", host.Machine, o.Machine)
 	}
 	if o.Purpose == wire.Upgrade {
-		presented, err := c.statements(o.asker)
-		if err != nil {
-			return err
-		}
-		return hosting.AllowHost(c.identity.Owner, o.Settings.Declaration, unrevoked(presented, c.revoked), now.Time)(host)
+		return c.allowHostUnder(o.Settings.Declaration, host, o.asker, now)
 	}
 	if err := hosting.CheckDriver(host, c.declaration.AcceptProcess); err != nil {
 		return err
 	}
-	v, err := c.require(c.canHost(o, host.Machine), o.asker, now)
+	v, err := g.require(c, c.canHost(o, host.Machine), o.asker, now)
 	if err == nil && !v.Allowed {
 		return hosting.HostDenied(host.Machine)
 	}
 	return err
+}
+
+// allowHostUnder judges a machine by a declaration that need not be in force.
+func (c *capsule) allowHostUnder(d wire.Declaration, host attest.Certificate, who caller, now moment) error {
+	presented, err := c.statements(who)
+	if err != nil {
+		return err
+	}
+	policy, err := hosting.Compile(c.identity.Owner, d.Policy)
+	if err != nil {
+		return err
+	}
+	v, err := c.decideBy(func(at time.Time) (policies.Decision, error) {
+		decision, err := policy.Decide(policies.Request{Fact: hosting.CanHost(host.Machine, ""), Now: at, Presented: unrevoked(presented, c.revoked)})
+		return decision, hosting.PolicyError(err)
+	}, now)
+	if err == nil {
+		err = c.fixTime(v, now)
+	}
+	if err == nil && !v.Allowed {
+		return hosting.HostDenied(host.Machine)
+	}
+	return cmp.Or(err, hosting.CheckDriver(host, d.AcceptProcess))
 }

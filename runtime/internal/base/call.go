@@ -3,12 +3,10 @@ package base
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"net"
 	"strings"
 
-	"capsule.example/capsule/runtime/internal/direct"
 	"capsule.example/capsule/runtime/internal/program"
 	"capsule.example/capsule/runtime/internal/store"
 	"capsule.example/capsule/runtime/wire"
@@ -85,7 +83,8 @@ func (c *capsule) whenDurableOr(onFailure error, answer []byte, err error) Reply
 // invocation is a call on its way through the capsule.
 type invocation struct {
 	wire.Call
-	who    caller
+	who caller
+	// method is the zero value if the image has none of that name.
 	method wire.Method
 	now    moment
 	// history is the entry of a Signed method.
@@ -99,17 +98,19 @@ var errNeedsLock = errors.New("the call needs the exclusive lock")
 // once its budget is reserved there.
 func (g *Guest) call(ctx context.Context, who caller, call wire.Call) Reply {
 	method, known := g.config.Program.Manifest.Method(call.Method)
-	if !known {
-		return refuse(g.unknownMethod(call.Method))
-	}
 	if len(call.ID) > wire.MaxCallID {
 		return refuse(wire.Errorf(wire.Limit, "a call's id takes at most %d bytes", wire.MaxCallID))
 	}
-	for mode := access(method.Kind != wire.KindQuery || g.spends[method.Name].Load()); ; mode = exclusive {
+	mode := shared
+	if known && (method.Kind != wire.KindQuery || g.spends[method.Name].Load()) {
+		mode = exclusive
+	}
+	for ; ; mode = exclusive {
 		c, now, unlock, err := g.enter(ctx, mode)
 		if err != nil {
 			return refuse(err)
 		}
+		g.mark.Store(uint64(c.mark()))
 		reply := g.invoke(c, mode, &invocation{Call: call, who: who, method: method, now: now})
 		unlock()
 		if !errors.Is(reply.err, errNeedsLock) {
@@ -117,6 +118,9 @@ func (g *Guest) call(ctx context.Context, who caller, call wire.Call) Reply {
 		}
 	}
 }
+
+// Mark is one that a caller can give with its later calls.
+func (g *Guest) Mark() wire.Mark { return wire.Mark(g.mark.Load()) }
 
 func (g *Guest) unknownMethod(name string) error {
 	var names []string
@@ -129,6 +133,10 @@ func (g *Guest) unknownMethod(name string) error {
 func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	if reply, repeated := g.repeat(c, in); repeated {
 		return reply
+	}
+	// Only now: an upgrade may have renamed the method of a call that was made.
+	if in.method.Name == "" {
+		return refuse(g.unknownMethod(in.Method))
 	}
 	bound, err := g.bind(c, in)
 	if err != nil {
@@ -148,6 +156,11 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 		return c.whenDurable(nil, denial(in.Method, v))
 	}
 	g.served.Add(1)
+	if in.method.Kind != wire.KindQuery || len(v.Charges) > 0 {
+		if err := g.vault.CheckQuota(); err != nil {
+			return c.whenDurable(nil, err)
+		}
+	}
 	if in.method.Signed {
 		if err := c.checkAuthor(in); err != nil {
 			return refuse(err)
@@ -170,7 +183,7 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 		// Judged again, it would see the calls that were sent behind it.
 		if in.InOrder && in.ID != "" && in.method.Kind == wire.KindUpdate {
 			kept := wire.Errorf(refusal.Code, "%.*s", smallAnswer, refusal.Message)
-			c.store.Stage(changeOf(c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Error: kept})...))
+			c.store.Stage(changeOf(c.remember(in, callRecord{Error: kept})...))
 		}
 		return c.whenDurable(nil, refusal)
 	}
@@ -182,7 +195,7 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 		return c.whenDurable(nil, err)
 	}
 	if in.ID != "" {
-		rows = append(rows, c.calls.add(in.recordKey(), callRecord{Args: in.digest(), Answer: answer})...)
+		rows = append(rows, c.remember(in, callRecord{Answer: answer})...)
 	}
 	c.spend(v.Charges, in.now, in.auditEntry(wire.OutcomeDone), rows, in.history...)
 	return c.whenDurable(answer, nil)
@@ -211,7 +224,7 @@ func (c *capsule) judge(in *invocation, bound *program.Bound) (v verdict, err er
 	default:
 		v, err = c.decide(canInvoke(in.Method, in.who.key, bound.Values...), in.who, in.now)
 		if v.Allowed && in.method.NeedsBudget && !v.spends() {
-			v = verdict{}
+			v = verdict{fixesTime: v.fixesTime}
 			v.Reason = "it may be allowed only with a budget"
 		}
 	}
@@ -247,13 +260,6 @@ func run(bound *program.Bound, env *program.Env) ([]byte, *wire.Error) {
 	}
 	return answer, nil
 }
-
-// digest tells a repeat from another call under the same id.
-func (in *invocation) digest() wire.Digest {
-	return sha256.Sum256(direct.Call(in.Method, in.Args))
-}
-
-func (in *invocation) recordKey() string { return string(in.who.key[:]) + in.ID }
 
 func (in *invocation) auditEntry(outcome string) wire.AuditEntry {
 	args := map[string]string{}

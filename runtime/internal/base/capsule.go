@@ -1,10 +1,12 @@
 package base
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/hosting"
@@ -22,6 +24,7 @@ const (
 
 	tableCapsule     = "$capsule"
 	tableCalls       = "$calls"       // by caller and id: first answers
+	tableForgotten   = "$forgotten"   // by group of callers: how far their ids are gone
 	tableRevoked     = "$revoked"     // by statement
 	tableContributed = "$contributed" // by crowd
 )
@@ -53,6 +56,12 @@ func isLayerTable(table string) bool { return !strings.HasPrefix(table, "$") }
 
 func travels(table string) bool {
 	return table != tableGuest && table != tableDecisions && table != tableConcluded
+}
+
+// isCopied reports whether a table goes into a share or an export, which have
+// calls of their own.
+func isCopied(table string) bool {
+	return travels(table) && table != tableCalls && table != tableForgotten
 }
 
 // self is who a guest is, and where it stands.
@@ -152,7 +161,7 @@ func (g *Guest) open(s *store.Store) (c *capsule, err error) {
 	if stored := s.Get(tableCapsule, rowLedger); stored != nil && !c.identity.Aggregate && c.ledger.UnmarshalBinary(stored) != nil {
 		return nil, errState
 	}
-	c.calls, err = loadCallWindow(s)
+	c.calls, err = loadCallWindow(s, cmp.Or(g.config.CallIDs, windowCalls))
 	return c, err
 }
 
@@ -212,9 +221,19 @@ func (g *Guest) ownerRules(owner wire.Key, settings wire.Settings) (r rules, err
 
 func (c *capsule) ownedBy(who wire.Key) bool { return !c.identity.Aggregate && who == c.identity.Owner }
 
-func (c *capsule) expired(now moment) bool {
-	return c.expires != 0 && now.distrust == nil && now.Unix() >= c.expires
+func (r rules) expired(now moment) bool { return r.expires != 0 && now.known.Unix() >= r.expires }
+
+// checkExpiry refuses settings that would erase the capsule at once.
+func (r rules) checkExpiry(now moment) error {
+	if !r.expired(now) {
+		return nil
+	}
+	return wire.Errorf(wire.Invalid, "the expiry is already past by the capsule's time, %s", now.known.Format(time.RFC3339)).
+		WithHint("choose a later one; if that time is wrong, apply without an expiry, run `capsule reset-clock`, and apply again")
 }
+
+// mark is that of the newest durable state of a guest that has served.
+func (c *capsule) mark() wire.Mark { return wire.MarkAt(len(c.self.Chain.Links), c.store.Counter()) }
 
 func (c *capsule) notServing() error {
 	switch c.self.Phase {
@@ -240,10 +259,10 @@ func ledgerRow(ledger *policies.Ledger) wire.Row {
 func (g *Guest) checkRoom(s *store.Store, rows []wire.Row) error { return g.checkRoomWith(0, s, rows) }
 
 // checkReserve is checkRoom for what must work on a full capsule, whose call ids
-// may have taken it past the limit: revoking, and arriving at another guest.
+// may have taken it past the limit: the owner's changes, and arriving at another guest.
 func (g *Guest) checkReserve(s *store.Store, rows []wire.Row) error {
-	const revocations = 256 << 10
-	return g.checkRoomWith(maxWindowSize+revocations, s, rows)
+	const policyAndRevocations = 512 << 10
+	return g.checkRoomWith(maxWindowSize+policyAndRevocations, s, rows)
 }
 
 func (g *Guest) checkRoomWith(reserve int, s *store.Store, rows []wire.Row) error {
@@ -284,6 +303,9 @@ func (g *Guest) adopt(s *store.Store) (counter uint64, err error) {
 
 // destroy erases the capsule even if the hub will not store a tombstone.
 func (g *Guest) destroy(c *capsule, phase wire.Phase) (counter uint64, err error) {
+	for _, f := range g.flights {
+		f.cutOff()
+	}
 	if counter, err = g.entomb(c, phase); err == nil {
 		return counter, nil
 	}

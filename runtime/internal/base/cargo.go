@@ -41,7 +41,10 @@ func (g *Guest) fork(c *capsule, o *outgoing, now moment) (*wire.Settings, []wir
 	}
 	o.kept = c.ledger.Clone()
 	given, err := o.kept.Split(c.policy, now.Time, o.Budgets)
-	if err != nil {
+	if err != nil && !c.ownedBy(o.asker.key) {
+		return nil, nil, wire.Errorf(wire.Invalid, "the budgets cannot be split like that: one is unknown or frozen, or has less left").
+			WithHint("ask for less; the owner sees the budgets in `capsule status`")
+	} else if err != nil {
 		return nil, nil, hosting.PolicyError(err)
 	}
 	changes := []wire.Row{ledgerRow(given)}
@@ -64,7 +67,7 @@ func (g *Guest) fork(c *capsule, o *outgoing, now moment) (*wire.Settings, []wir
 		}
 		changes = slices.Concat(changes, env.Changes(), []wire.Row{row(tableCapsule, rowFilter, []byte(o.Filter))})
 	}
-	rows := c.store.Rows(func(table string) bool { return travels(table) && table != tableCalls })
+	rows := c.store.Rows(isCopied)
 	return &settings, overlay(rows, changes), settings.Check()
 }
 

@@ -29,18 +29,29 @@ const (
 // moment is the time of an operation.
 type moment struct {
 	time.Time
-	// distrust says why this is only the hypervisor's guess. It then dates the
+	// distrust says why Time is only the hypervisor's guess. It then dates the
 	// owner's own operations, and decides nothing.
 	distrust error
+	// known has certainly come. It is Time, unless that is distrusted.
+	known time.Time
+}
+
+func trusted(now time.Time) moment { return moment{Time: now.UTC(), known: now.UTC()} }
+
+// guessed is never before what is known.
+func guessed(guess, known time.Time, distrust error) moment {
+	return moment{later(guess, known).UTC(), distrust, known.UTC()}
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }
 
 // floor is what m adds to the time that never runs backwards.
-func (m moment) floor() int64 {
-	if m.distrust != nil {
-		return 0
-	}
-	return m.UnixMilli()
-}
+func (m moment) floor() int64 { return m.known.UnixMilli() }
 
 // clock is time that never runs backwards.
 type clock struct {
@@ -61,17 +72,29 @@ func (g *Guest) now(c *capsule) moment {
 	return g.clock.now(c.declaration.TimeSource, time.UnixMilli(c.store.Floor()))
 }
 
-// guess is the hypervisor's time, for where no other can be had.
-func (g *Guest) guess() moment {
-	return moment{g.config.Clock().UTC(), wire.Errorf(wire.Unavailable, "the capsule cannot tell the time yet")}
+// nowUnder is the time by settings that are not yet in force. Their time source
+// is not asked: it may be out of reach until the hub has heard of them.
+func (g *Guest) nowUnder(d wire.Declaration, known time.Time) moment {
+	if d.TimeSource == nil {
+		return trusted(later(g.config.Clock(), known))
+	}
+	return guessed(g.config.Clock(), known, wire.Errorf(wire.Unavailable, "the capsule cannot tell the time yet"))
 }
 
 func (k *clock) now(source *wire.TimeSource, floor time.Time) moment {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if floor.After(k.latest) {
-		k.latest = floor
+	k.latest = later(k.latest, floor)
+	now, err := k.read(source)
+	if err != nil {
+		return guessed(k.hypervisor(), k.latest, err)
 	}
+	k.latest = later(k.latest, now)
+	return trusted(k.latest)
+}
+
+// read is what the source, or else the hypervisor, says. It needs mu.
+func (k *clock) read(source *wire.TimeSource) (time.Time, error) {
 	now := k.hypervisor()
 	if source != nil {
 		if age := now.Sub(k.readAt); *source != k.source || age < 0 || age > readingLife || k.failure != nil && age > retryInterval {
@@ -80,16 +103,33 @@ func (k *clock) now(source *wire.TimeSource, floor time.Time) moment {
 			k.source, k.readAt = *source, now
 		}
 		if k.failure != nil {
-			return moment{now.UTC(), wire.Errorf(wire.Unavailable, "the capsule cannot tell the time: its time source %v", k.failure).
-				WithHint("the host must be able to reach %s; the owner can name another source", source.Address)}
+			return time.Time{}, wire.Errorf(wire.Unavailable, "the capsule cannot tell the time: its time source %v", k.failure).
+				WithHint("the host must be able to reach %s; the owner can name another source", source.Address)
 		}
 		now = k.reading.Add(now.Sub(k.readAt))
 	}
 	// Milliseconds are what the floor stores.
-	if now = time.UnixMilli(now.UnixMilli()); now.After(k.latest) {
-		k.latest = now
+	return time.UnixMilli(now.UnixMilli()), nil
+}
+
+// reset forgets all later times, if a fresh reading agrees with the owner's clock.
+func (k *clock) reset(source *wire.TimeSource, owners time.Time) (moment, error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	before := k.latest
+	// The source's certificate may have expired by the time that is given up.
+	k.latest, k.source = owners, wire.TimeSource{}
+	now, err := k.read(source)
+	if err == nil && now.Sub(owners).Abs() > wire.ClockTolerance {
+		err = wire.Errorf(wire.Failed, "the capsule reads the time %s from its host or time source, and yours is %s",
+			now.UTC().Format(time.RFC3339), owners.UTC().Format(time.RFC3339)).
+			WithHint("correct the clock that is wrong; if it was the host's, run `capsule stop` so that the guest reads it again")
 	}
-	return moment{Time: k.latest.UTC()}
+	if k.latest = before; err != nil {
+		return moment{}, err
+	}
+	k.latest = now
+	return trusted(now), nil
 }
 
 // ask returns a time that has certainly come, and that is late by at most the

@@ -92,7 +92,7 @@ func TestAContributionIsUsedOnce(t *testing.T) {
 	first.disk = disk{}
 	must(first.restore(before))(t)
 	d := terms{owner: "alice"}.settings().Declaration
-	must(wire.OpRewind.Do(impatient, first.as(alice), wire.Rewind{Head: before.head, Declaration: &d}))(t)
+	must(wire.OpRewind.Do(impatient, first.as(alice), wire.Rewind{Head: before.head, Declaration: &d, AcceptLoss: true}))(t)
 	wantError(t, again(first), wire.Denied, "no contribution left")
 
 	twin := w.member(terms{owner: "bob", clicks: 50})

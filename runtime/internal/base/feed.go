@@ -22,7 +22,7 @@ type feed struct {
 }
 
 // freeze fixes what is left to send. Nil settings mean the stored ones, if any.
-func (f *feed) freeze(settings *wire.Settings, rows []wire.Row) error {
+func (f *feed) freeze(settings *wire.Settings, rows []wire.Row, now moment) error {
 	if err := f.store.Sync(); err != nil {
 		return err
 	}
@@ -33,7 +33,7 @@ func (f *feed) freeze(settings *wire.Settings, rows []wire.Row) error {
 		}
 		settings = &stored
 	}
-	f.frozen, f.settings, f.rows, f.floor = true, settings, rows, f.store.Floor()
+	f.frozen, f.settings, f.rows, f.floor = true, settings, rows, now.floor()
 	for _, journal := range f.journals {
 		f.lengths[journal] = f.store.Length(journal)
 	}

@@ -39,6 +39,8 @@ type Config struct {
 	Clock func() time.Time
 	// MaxState bounds the bytes of all rows.
 	MaxState int
+	// CallIDs, if set, replaces the number of call ids kept.
+	CallIDs int
 }
 
 // Guest is one boot of an image.
@@ -51,6 +53,10 @@ type Guest struct {
 	expiryChanged chan struct{}
 	// served is wire.GuestState.Served.
 	served atomic.Uint64
+	// mark is the latest that a call has seen.
+	mark atomic.Uint64
+	// revision counts the owner's changes in this boot. It grows only under mu.
+	revision atomic.Uint64
 	// spends says of each method whether its last call spent from a budget. The
 	// next is then judged only once, under the exclusive lock.
 	spends map[string]*atomic.Bool
@@ -63,8 +69,8 @@ type Guest struct {
 	incoming *incoming
 	// tainted is set once any part of a capsule has been in this guest's memory.
 	tainted bool
-	// flights holds the proxy calls under way, by the key of their record.
-	flights map[string]chan struct{}
+	// flights holds the proxy calls under way, oldest first.
+	flights []*flight
 	// rewindable is who a stale snapshot says this guest is.
 	rewindable *self
 }
@@ -83,18 +89,20 @@ func New(config Config) (*Guest, error) {
 		config:        config,
 		spends:        spends,
 		expiryChanged: make(chan struct{}, 1),
-		vault:         store.Vault{TPM: config.TPM, Hub: config.Hub, Key: key},
+		vault:         store.NewVault(config.TPM, config.Hub, key),
 		clock:         clock{hypervisor: config.Clock, dial: config.Dial},
-		flights:       map[string]chan struct{}{},
 	}, nil
 }
 
 // access is how an operation holds the guest's lock.
-type access bool
+type access int
 
 const (
-	shared    access = false
-	exclusive access = true
+	shared access = iota
+	exclusive
+	// synced is exclusive with all state durable, so that what follows cannot fail
+	// for a commit of somebody else's.
+	synced
 )
 
 // lock returns the loaded capsule in whatever phase it is. A failed commit
@@ -108,15 +116,38 @@ func (g *Guest) lock(mode access) (c *capsule, unlock func(), err error) {
 		g.mu.RUnlock()
 	}
 	g.mu.Lock()
-	if g.capsule == nil || g.capsule.store.Failed() {
-		g.replace(nil)
-		if c, err = g.load(); err != nil {
-			g.mu.Unlock()
-			return nil, nil, unloaded(err)
-		}
-		g.replace(c)
+	if err := g.reload(mode); err != nil {
+		g.mu.Unlock()
+		return nil, nil, err
 	}
 	return g.capsule, g.mu.Unlock, nil
+}
+
+// reload loads the state unless it is there and of use. It needs mu.
+func (g *Guest) reload(mode access) error {
+	if g.capsule != nil && mode == synced {
+		_ = g.capsule.store.Sync() // those who wait for that commit are told
+	}
+	if g.capsule != nil && !g.capsule.store.Failed() {
+		return nil
+	}
+	g.replace(nil)
+	c, err := g.load()
+	if err != nil {
+		return unloaded(err)
+	}
+	g.replace(c)
+	return nil
+}
+
+// view is lock for those who only read, and only what is durable.
+func (g *Guest) view() (*capsule, func(), error) {
+	c, unlock, err := g.lock(shared)
+	if err != nil || c.store.Sync() == nil {
+		return c, unlock, err
+	}
+	unlock()
+	return g.lock(synced)
 }
 
 // unloaded keeps a failure to load from passing for the definite failure of a

@@ -28,14 +28,11 @@ func (g *Guest) wake(context.Context, wire.None) (wire.GuestState, error) {
 	} else if err != nil {
 		return wire.GuestState{}, err
 	}
-	c, unlock, err := g.lock(shared)
+	c, unlock, err := g.view()
 	if err != nil {
 		return wire.GuestState{}, err
 	}
 	defer unlock()
-	if err := c.store.Sync(); err != nil {
-		return wire.GuestState{}, err
-	}
 	state := wire.GuestState{Phase: c.self.Phase, Counter: c.store.Counter(), Chain: c.self.Chain, Expires: c.expires, Served: g.served.Load()}
 	if c.self.Awaits != nil {
 		state.Awaits = new(c.self.Awaits.Hello.Transfer)

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"encoding/hex"
+	"slices"
+	"time"
 
 	"capsule.example/capsule/runtime/internal/program"
 	"capsule.example/capsule/runtime/wire"
@@ -15,9 +17,9 @@ func errNotOwner(op string) error {
 	return wire.Errorf(wire.Denied, "%s is denied: only the owner may do that, and an aggregate has none", op)
 }
 
-// enterAsOwner is enter with the exclusive lock, for the owner alone.
+// enterAsOwner is enter with the synced lock, for the owner alone.
 func (s *Session) enterAsOwner(ctx context.Context, op string) (*capsule, moment, func(), error) {
-	c, now, unlock, err := s.guest.enter(ctx, exclusive)
+	c, now, unlock, err := s.guest.enter(ctx, synced)
 	if err == nil && !c.ownedBy(s.who.key) {
 		unlock()
 		return nil, moment{}, nil, errNotOwner(op)
@@ -25,17 +27,60 @@ func (s *Session) enterAsOwner(ctx context.Context, op string) (*capsule, moment
 	return c, now, unlock, err
 }
 
-// amend commits a change that the owner asked for, and signs its receipt.
-func (s *Session) amend(ctx context.Context, op string, args map[string]string, change func(*capsule, moment) ([]wire.Row, error)) (receipt, error) {
+// checkRevision ties a change to the state that its session began in, so that one
+// that a hub holds back cannot undo a later one. No session outlives a boot.
+func (s *Session) checkRevision() error {
+	if s.revision != s.guest.revision.Load() {
+		return wire.Errorf(wire.Unavailable, "the owner has changed the capsule since this request was made, so it was not carried out").
+			WithHint("run the command again, if you still mean it")
+	}
+	return nil
+}
+
+// revise voids the changes of every other session. One that is out of date stays so.
+func (s *Session) revise() {
+	s.guest.revision.Add(1)
+	s.revision++
+}
+
+func (s *Session) fence(context.Context, wire.None) (wire.None, error) {
+	c, unlock, err := s.guest.lock(exclusive)
+	if err != nil {
+		return wire.None{}, err
+	}
+	defer unlock()
+	if !c.ownedBy(s.who.key) {
+		return wire.None{}, errNotOwner(string(wire.OpFence))
+	}
+	s.revise()
+	// An upgrade is a change that its courier can hold back.
+	for _, o := range slices.Clone(c.outgoing) {
+		if o.Purpose == wire.Upgrade {
+			c.drop(o)
+		}
+	}
+	return wire.None{}, nil
+}
+
+// amend commits a change that the owner asked for, and signs its receipt. The
+// change may correct the time that it is given.
+func (s *Session) amend(ctx context.Context, op string, args map[string]string, change func(*capsule, *moment) ([]wire.Row, error)) (receipt, error) {
 	c, now, unlock, err := s.enterAsOwner(ctx, op)
 	if err != nil {
 		return receipt{}, err
 	}
 	defer unlock()
-	rows, err := change(c, now)
+	// A revocation undoes nothing, however late it comes.
+	if op != string(wire.OpRevoke) {
+		if err := s.checkRevision(); err != nil {
+			return receipt{}, err
+		}
+	}
+	rows, err := change(c, &now)
 	if err != nil {
 		return receipt{}, err
 	}
+	s.revise()
 	// What was authorised before her change no longer is.
 	c.dropTransfers()
 	if err := c.store.Wait(c.record(now, wire.AuditEntry{Who: s.who.key, What: op, Args: args}, rows)); err != nil {
@@ -46,7 +91,7 @@ func (s *Session) amend(ctx context.Context, op string, args map[string]string, 
 
 func (s *Session) update(ctx context.Context, settings wire.Settings) (receipt, error) {
 	g := s.guest
-	return s.amend(ctx, string(wire.OpUpdate), nil, func(c *capsule, now moment) ([]wire.Row, error) {
+	return s.amend(ctx, string(wire.OpUpdate), nil, func(c *capsule, now *moment) ([]wire.Row, error) {
 		before, err := storedSettings(c.store)
 		if err != nil {
 			return nil, err
@@ -58,21 +103,35 @@ func (s *Session) update(ctx context.Context, settings wire.Settings) (receipt, 
 		if err != nil {
 			return nil, err
 		}
-		rows := []wire.Row{settingsRow(settings)}
+		if err := next.checkExpiry(g.nowUnder(next.declaration, now.known)); err != nil {
+			return nil, err
+		}
+		rows, checkRoom := []wire.Row{settingsRow(settings)}, g.checkReserve
 		if !bytes.Equal(settings.Data, before.Data) {
-			changes, err := c.setup(next, now)
+			if s.leavesHost(c, next.declaration, *now) {
+				return nil, wire.Errorf(wire.Denied, "the update brings new data to a host that it no longer allows").
+					WithHint("apply the new host with the old data first, and then the new data")
+			}
+			changes, err := c.setup(next, *now)
 			if err != nil {
 				return nil, err
 			}
-			rows = append(rows, changes...)
+			rows, checkRoom = append(rows, changes...), g.checkRoom
 		}
-		if err := g.checkRoom(c.store, rows); err != nil {
+		if err := checkRoom(c.store, rows); err != nil {
 			return nil, err
 		}
 		c.rules = next
 		g.setExpiring(c.expires != 0)
 		return rows, nil
 	})
+}
+
+// leavesHost compares the two declarations, since a host that is allowed through
+// statements that the session lacks is allowed by neither.
+func (s *Session) leavesHost(c *capsule, next wire.Declaration, now moment) bool {
+	host := s.guest.config.TPM.Certificate()
+	return wire.CodeOf(c.allowHostUnder(next, host, s.who, now)) == wire.Denied && c.allowHostUnder(c.declaration, host, s.who, now) == nil
 }
 
 // completeSettings keeps the stored data if settings bring none.
@@ -104,14 +163,14 @@ func (c *capsule) setup(r rules, now moment) ([]wire.Row, error) {
 
 func (s *Session) revoke(ctx context.Context, statement wire.Digest) (receipt, error) {
 	args := map[string]string{"statement": hex.EncodeToString(statement[:])}
-	return s.amend(ctx, string(wire.OpRevoke), args, func(c *capsule, _ moment) ([]wire.Row, error) {
+	return s.amend(ctx, string(wire.OpRevoke), args, func(c *capsule, _ *moment) ([]wire.Row, error) {
 		rows := []wire.Row{row(tableRevoked, string(statement[:]), present)}
 		return rows, s.guest.checkReserve(c.store, rows)
 	})
 }
 
 func (s *Session) grant(ctx context.Context, budget string) (receipt, error) {
-	return s.amend(ctx, string(wire.OpGrant), map[string]string{"budget": budget}, func(c *capsule, now moment) ([]wire.Row, error) {
+	return s.amend(ctx, string(wire.OpGrant), map[string]string{"budget": budget}, func(c *capsule, now *moment) ([]wire.Row, error) {
 		if now.distrust != nil {
 			return nil, now.distrust
 		}
@@ -128,10 +187,26 @@ func (s *Session) grant(ctx context.Context, budget string) (receipt, error) {
 	})
 }
 
+// resetClock takes back the time of a clock that ran ahead.
+func (s *Session) resetClock(ctx context.Context, owners int64) (receipt, error) {
+	args := map[string]string{}
+	return s.amend(ctx, string(wire.OpResetClock), args, func(c *capsule, before *moment) ([]wire.Row, error) {
+		now, err := s.guest.clock.reset(c.declaration.TimeSource, time.UnixMilli(owners))
+		if err != nil {
+			return nil, err
+		}
+		args["from"], args["to"] = before.known.Format(time.RFC3339), now.Format(time.RFC3339)
+		*before = now
+		c.store.LowerFloor(now.floor())
+		c.ledger.SetBack(now.Time)
+		return []wire.Row{ledgerRow(c.ledger)}, nil
+	})
+}
+
 func (s *Session) destroy(_ context.Context, _ wire.None) (receipt, error) {
 	g, op := s.guest, string(wire.OpDestroy)
 	// Unlike enter, this does not wait for a pause that a hub could keep up.
-	c, unlock, err := g.lock(exclusive)
+	c, unlock, err := g.lock(synced)
 	if err != nil {
 		return receipt{}, err
 	}
@@ -143,7 +218,9 @@ func (s *Session) destroy(_ context.Context, _ wire.None) (receipt, error) {
 	switch c.self.Phase {
 	case wire.PhaseDestroyed, wire.PhaseExpired:
 	case wire.PhaseServing:
-		counter, err = g.destroy(c, wire.PhaseDestroyed)
+		if err = s.checkRevision(); err == nil {
+			counter, err = g.destroy(c, wire.PhaseDestroyed)
+		}
 	default:
 		err = c.notServing()
 	}
@@ -184,15 +261,14 @@ func (c *capsule) page(journal wire.Journal, from wire.Cursor) (wire.JournalPage
 }
 
 func (s *Session) exportPiece(ctx context.Context, index uint64) (wire.Piece, error) {
-	c, _, unlock, err := s.enterAsOwner(ctx, string(wire.OpExport))
+	c, now, unlock, err := s.enterAsOwner(ctx, string(wire.OpExport))
 	if err != nil {
 		return wire.Piece{}, err
 	}
 	defer unlock()
 	if index == 0 {
 		s.export = &feed{store: c.store, journals: []wire.Journal{wire.History}}
-		rows := c.store.Rows(func(table string) bool { return travels(table) && table != tableCalls })
-		if err := s.export.freeze(nil, rows); err != nil {
+		if err := s.export.freeze(nil, c.store.Rows(isCopied), now); err != nil {
 			return wire.Piece{}, err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"capsule.example/capsule/policies"
@@ -18,27 +19,64 @@ const proxyTimeout = 30 * time.Second
 // flight is a proxy call between its reservation and its outcome.
 type flight struct {
 	*invocation
-	key     string
 	charges []policies.Charge
 	// entry is the reservation's place in the audit log, from 1.
 	entry uint64
 	done  chan struct{}
 	wrap  func(net.Conn) net.Conn
+
+	mu    sync.Mutex
+	conns []net.Conn
+	cut   bool
+}
+
+var errCutOff = &program.Fault{Err: wire.Errorf(wire.NotFound, "the capsule has erased itself")}
+
+// cutOff returns once the call can send nothing more.
+func (f *flight) cutOff() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.cut = true
+	for _, conn := range f.conns {
+		conn.Close()
+	}
+}
+
+// connect checks again after dialling, since a hub can hold that up.
+func (f *flight) connect(dial func() (net.Conn, error)) (net.Conn, error) {
+	f.mu.Lock()
+	cut := f.cut
+	f.mu.Unlock()
+	if cut {
+		return nil, errCutOff
+	}
+	conn, err := dial()
+	if err != nil {
+		return nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.cut {
+		conn.Close()
+		return nil, errCutOff
+	}
+	if f.conns = append(f.conns, conn); f.wrap != nil {
+		conn = f.wrap(conn)
+	}
+	return conn, nil
 }
 
 // reserve spends before the method acts. Were it the other way round, a hub that
 // dropped commits could have the outside effect again and again.
 func (g *Guest) reserve(c *capsule, in *invocation, v verdict, bound *program.Bound, env *program.Env) Reply {
-	f := &flight{invocation: in, key: in.recordKey(), charges: v.Charges, done: make(chan struct{})}
+	f := &flight{invocation: in, charges: v.Charges, done: make(chan struct{})}
 	var rows []wire.Row
 	if in.ID != "" {
-		rows = c.calls.add(f.key, callRecord{Args: in.digest(), Pending: true})
-	} else {
-		f.key = wire.NewID().String()
+		rows = c.remember(in, callRecord{Pending: true})
 	}
 	ticket := c.spend(v.Charges, in.now, in.auditEntry(wire.OutcomeReserved), rows)
 	f.entry = c.store.Length(wire.Audit)
-	g.flights[f.key] = f.done
+	g.flights = append(g.flights, f)
 	egress := c.declaration.Egress
 
 	return Reply{flight: f, wait: func() ([]byte, error) {
@@ -49,11 +87,7 @@ func (g *Guest) reserve(c *capsule, in *invocation, v verdict, bound *program.Bo
 		ctx, cancel := context.WithTimeout(context.Background(), proxyTimeout)
 		defer cancel()
 		env.Dial = func(address string) (net.Conn, error) {
-			conn, err := g.dial(ctx, egress, address)
-			if err == nil && f.wrap != nil {
-				conn = f.wrap(conn)
-			}
-			return conn, err
+			return f.connect(func() (net.Conn, error) { return g.dial(ctx, egress, address) })
 		}
 		answer, refusal := run(bound, env)
 		env.Close()
@@ -64,11 +98,18 @@ func (g *Guest) reserve(c *capsule, in *invocation, v verdict, bound *program.Bo
 func (g *Guest) land(f *flight) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	// A repeat may have taken the place of a reservation that was never committed.
-	if g.flights[f.key] == f.done {
-		delete(g.flights, f.key)
-	}
+	g.flights = slices.DeleteFunc(g.flights, func(other *flight) bool { return other == f })
 	close(f.done)
+}
+
+// flightOf gives the newest, since a repeat may follow a reservation that was never committed.
+func (g *Guest) flightOf(in *invocation) *flight {
+	for _, f := range slices.Backward(g.flights) {
+		if f.who.key == in.who.key && f.ID == in.ID {
+			return f
+		}
+	}
+	return nil
 }
 
 func (g *Guest) dial(ctx context.Context, egress []string, address string) (net.Conn, error) {
@@ -108,7 +149,7 @@ func (g *Guest) settle(f *flight, answer []byte, refusal *wire.Error) ([]byte, e
 		rows = append(rows, ledgerRow(c.ledger))
 	}
 	if f.ID != "" {
-		rows = append(rows, c.calls.settle(f.key, answer, refusal)...)
+		rows = append(rows, c.calls.settle(f.recordKey(), answer, refusal)...)
 	}
 	ticket := c.record(g.now(c), entry, rows)
 	unlock()

@@ -5,7 +5,6 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"slices"
-	"time"
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
@@ -26,24 +25,23 @@ func (g *Guest) Face() (Face, error) {
 	if who.Chain == nil {
 		return Face{}, wire.Errorf(wire.Unavailable, "the guest serves no capsule: it is %s", who.Phase)
 	}
-	return Face{
-		Key:      ed25519.NewKeyFromSeed(who.Seed),
-		Greeting: wire.Greeting{Version: wire.Version, Chain: *who.Chain, Manifest: g.config.Program.Manifest, Unmetered: g.unmetered()},
-	}, nil
-}
-
-func (g *Guest) unmetered() bool {
+	greeting := wire.Greeting{Version: wire.Version, Chain: *who.Chain, Manifest: g.config.Program.Manifest}
 	g.mu.RLock()
 	defer g.mu.RUnlock()
-	return g.capsule != nil && g.capsule.policy != nil && len(g.capsule.policy.Budgets()) == 0
+	var commits uint64
+	if c := g.capsule; c != nil {
+		greeting.Unmetered, commits = c.policy != nil && len(c.policy.Budgets()) == 0, c.store.Counter()
+	}
+	greeting.Mark = wire.MarkAt(len(who.Chain.Links), commits)
+	return Face{ed25519.NewKeyFromSeed(who.Seed), greeting}, nil
 }
 
 // whoAmI falls back on a stale snapshot, so that the owner can ask for a rewind.
 func (g *Guest) whoAmI() (self, error) {
-	c, unlock, err := g.lock(shared)
+	c, unlock, err := g.view()
 	if err == nil {
 		defer unlock()
-		return c.self, c.store.Sync()
+		return c.self, nil
 	}
 	g.mu.RLock()
 	defer g.mu.RUnlock()
@@ -63,11 +61,13 @@ type Session struct {
 	guest  *Guest
 	who    caller
 	export *feed
+	// revision is the guest's when the session began, or after its own last change.
+	revision uint64
 }
 
 // Session returns a session for a key that the other end has proved it holds.
 func (g *Guest) Session(key wire.Key) *Session {
-	s := &Session{Handlers: wire.Handlers{}, guest: g, who: caller{key: key}}
+	s := &Session{Handlers: wire.Handlers{}, guest: g, who: caller{key: key}, revision: g.revision.Load()}
 	g.mu.RLock()
 	if g.capsule != nil && g.capsule.ownedBy(key) || slices.Contains(g.config.TPM.Certificate().Operators, key) {
 		s.Privileged = true
@@ -79,6 +79,8 @@ func (g *Guest) Session(key wire.Key) *Session {
 	wire.OpAttest.Handle(s.Handlers, s.attest)
 	wire.OpPermit.Handle(s.Handlers, s.permit)
 	wire.OpBegin.Handle(s.Handlers, s.begin)
+	wire.OpFence.Handle(s.Handlers, s.fence)
+	wire.OpResetClock.Handle(s.Handlers, s.resetClock)
 	wire.OpUpdate.Handle(s.Handlers, s.update)
 	wire.OpRevoke.Handle(s.Handlers, s.revoke)
 	wire.OpGrant.Handle(s.Handlers, s.grant)
@@ -115,18 +117,17 @@ func (s *Session) status(_ context.Context, _ wire.None) (wire.Status, error) {
 	if err := g.Tend(); err != nil {
 		return wire.Status{}, err
 	}
-	c, unlock, err := g.lock(exclusive)
+	c, unlock, err := g.lock(synced)
 	if err != nil {
 		return wire.Status{}, err
 	}
 	defer unlock()
-	if err := c.store.Sync(); err != nil {
-		return wire.Status{}, err
-	}
 	status := wire.Status{Phase: c.self.Phase, Counter: c.store.Counter()}
 	if status.Phase != wire.PhaseServing {
 		return status, nil
 	}
+	now := g.now(c)
+	status.Time, status.ClockStopped = now.floor(), now.distrust != nil
 	if c.aggregate != nil {
 		status.Members, status.Crowd = len(c.aggregate.Members), new(wire.Crowd{Key: c.aggregate.Key}.ID())
 		return status, nil
@@ -134,19 +135,16 @@ func (s *Session) status(_ context.Context, _ wire.None) (wire.Status, error) {
 	if c.declaration.Crowd != nil {
 		status.Crowd = new(c.declaration.Crowd.ID())
 	}
-	now := g.now(c)
-	if now.distrust != nil {
-		now.Time = time.UnixMilli(c.store.Floor())
-	}
 	if !c.ownedBy(s.who.key) {
+		v, err := c.decide(canInvoke(wire.RightStatus, s.who.key), s.who, now)
 		// Looking costs nothing, so a rule with a budget does not grant it.
-		if v, err := c.decide(canInvoke(wire.RightStatus, s.who.key), s.who, now); err == nil && v.Allowed && len(v.Charges) == 0 {
-			status.Budgets = c.ledger.Status(c.policy, now.Time)
+		if err == nil && v.Allowed && len(v.Charges) == 0 {
+			status.Budgets = c.ledger.Status(c.policy, now.known)
 		}
-		return status, nil
+		return status, c.fixTime(v, now)
 	}
 	settings, err := storedSettings(c.store)
-	status.Budgets, status.Filter = c.ledger.Status(c.policy, now.Time), string(c.store.Get(tableCapsule, rowFilter))
+	status.Budgets, status.Filter = c.ledger.Status(c.policy, now.known), string(c.store.Get(tableCapsule, rowFilter))
 	status.Declaration, status.Data = &settings.Declaration, new(wire.Digest(sha256.Sum256(settings.Data)))
 	return status, err
 }

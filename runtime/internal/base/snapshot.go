@@ -4,13 +4,14 @@ import (
 	"context"
 	"slices"
 	"strconv"
+	"strings"
 
 	"capsule.example/capsule/runtime/internal/store"
 	"capsule.example/capsule/runtime/wire"
 )
 
 func (g *Guest) snapshot(context.Context, wire.None) (wire.Snapshot, error) {
-	c, unlock, err := g.lock(shared)
+	c, unlock, err := g.view()
 	if err != nil {
 		return wire.Snapshot{}, err
 	}
@@ -18,25 +19,19 @@ func (g *Guest) snapshot(context.Context, wire.None) (wire.Snapshot, error) {
 	if c.self.Phase != wire.PhaseServing {
 		return wire.Snapshot{}, c.notServing()
 	}
-	err = c.store.Sync()
-	return c.store.Snapshot(), err
+	return c.store.Snapshot(), nil
 }
 
 // quiesce takes the lock whether or not the state loads, with no commit under
-// way. It returns nil if the newest state is not to be had.
-func (g *Guest) quiesce() *capsule {
-	if _, unlock, err := g.lock(exclusive); err == nil {
-		unlock()
-	}
+// way. It returns nil, and why, if the newest state is not to be had.
+func (g *Guest) quiesce() (*capsule, error) {
 	g.mu.Lock()
-	if g.capsule != nil && g.capsule.store.Sync() != nil {
-		g.replace(nil)
-	}
-	return g.capsule
+	err := g.reload(synced)
+	return g.capsule, err
 }
 
 func (g *Guest) restore(_ context.Context, head []byte) (wire.Restored, error) {
-	g.quiesce()
+	_, _ = g.quiesce() // a snapshot is for state that does not load
 	defer g.mu.Unlock()
 	staged, verdict, err := g.vault.Inspect(head, func(table string) bool { return table == tableGuest })
 	if err != nil {
@@ -62,6 +57,9 @@ func (g *Guest) restore(_ context.Context, head []byte) (wire.Restored, error) {
 	return verdict, err
 }
 
+// lostByRewind is what only the newest state has.
+var lostByRewind = []string{"log entries", "call ids", "shares", "revocations from other homes"}
+
 // rewind makes a new state, after the newest, from an old snapshot's data.
 func (s *Session) rewind(_ context.Context, request wire.Rewind) (receipt, error) {
 	g, op := s.guest, string(wire.OpRewind)
@@ -70,8 +68,15 @@ func (s *Session) rewind(_ context.Context, request wire.Rewind) (receipt, error
 	} else if identity, _ := who.identity(); identity.Aggregate || identity.Owner != s.who.key {
 		return receipt{}, errNotOwner(op)
 	}
-	newest := g.quiesce()
+	newest, missing := g.quiesce()
 	defer g.mu.Unlock()
+	if err := s.checkRevision(); err != nil {
+		return receipt{}, err
+	}
+	if newest == nil && !request.AcceptLoss {
+		return receipt{}, wire.Errorf(wire.Untrusted, "the host does not produce the newest state, so a rewind would lose the %s since the snapshot: %v", strings.Join(lostByRewind, ", "), missing).
+			WithHint("have the host's operator put the newest state back; if it is gone for good, add --accept-loss")
+	}
 	if len(g.flights) > 0 {
 		return receipt{}, wire.Errorf(wire.Unavailable, "calls are under way").WithHint("try again")
 	}
@@ -93,13 +98,19 @@ func (s *Session) rewind(_ context.Context, request wire.Rewind) (receipt, error
 		"log_kept": strconv.FormatBool(newest != nil),
 	}}
 	next.ledger.Freeze()
-	next.record(g.now(next), entry, []wire.Row{ledgerRow(next.ledger)})
+	rows, lost := []wire.Row{ledgerRow(next.ledger)}, []string(nil)
+	if newest == nil {
+		// No guest has given the mark of the commit that follows.
+		rows, lost = append(rows, next.calls.forgetAll(wire.MarkAt(len(next.self.Chain.Links), verdict.Newest+1))...), lostByRewind
+	}
+	s.revise()
+	next.record(g.now(next), entry, rows)
 	g.replace(next)
 	if err := next.store.Sync(); err != nil {
 		return receipt{}, err
 	}
 	g.rewindable = nil
-	return wire.Sign(next.key, wire.Receipt{Capsule: next.identity.Capsule, Op: op, Counter: next.store.Counter(), GivenUp: givenUp}), nil
+	return wire.Sign(next.key, wire.Receipt{Capsule: next.identity.Capsule, Op: op, Counter: next.store.Counter(), GivenUp: givenUp, Lost: lost}), nil
 }
 
 // rewound takes the data from old, and all else from the newest state. If that

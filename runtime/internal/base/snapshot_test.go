@@ -3,6 +3,7 @@ package base_test
 import (
 	"bytes"
 	"maps"
+	"slices"
 	"testing"
 
 	"capsule.example/capsule/runtime/wire"
@@ -89,11 +90,12 @@ func TestRewind(t *testing.T) {
 		wantError(t, errOf(wire.OpRewind.Do(impatient, n.as(operator), request)), wire.Denied, "only the owner")
 		if lost {
 			wantError(t, errOf(n.notes()), wire.Untrusted, "missing")
+			request.AcceptLoss = true
 			wantError(t, errOf(wire.OpRewind.Do(impatient, n.as(alice), request)), wire.Invalid, "present declaration")
 			request.Declaration = &present.Declaration
 		}
 		signed := must(wire.OpRewind.Do(impatient, n.as(alice), request))(t)
-		if receipt := must(signed.Open(n.identity().Guest))(t); receipt.GivenUp != 4 {
+		if receipt := must(signed.Open(n.identity().Guest))(t); receipt.GivenUp != 4 || slices.Contains(receipt.Lost, "shares") != lost {
 			t.Fatalf("the receipt is %+v", receipt)
 		}
 
@@ -126,7 +128,7 @@ func TestDestroyMakesSnapshotsUseless(t *testing.T) {
 		n.disk = stored
 		wantError(t, errOf(n.restore(newest)), wire.Untrusted, "destroyed")
 		d := settings(hosts).Declaration
-		if n.pay("1", "a") == nil || errOf(wire.OpRewind.Do(impatient, n.as(alice), wire.Rewind{Head: newest.head, Declaration: &d})) == nil {
+		if n.pay("1", "a") == nil || errOf(wire.OpRewind.Do(impatient, n.as(alice), wire.Rewind{Head: newest.head, Declaration: &d, AcceptLoss: true})) == nil {
 			t.Fatal("a destroyed capsule came back")
 		}
 		if n.install(installer(alice, settings(hosts), w)) == nil {

@@ -56,11 +56,11 @@ func (g *Guest) accept(_ context.Context, accept wire.Accept) (wire.Parcel, erro
 		if c.paused != nil {
 			return nil, wire.Errorf(wire.Unavailable, "the capsule is in the middle of another transfer").WithHint("run the command again")
 		}
-		measurement, exchange := g.config.TPM.Measurement(), wire.Exchange{Asker: o.asker.key}
+		measurement, exchange := g.config.TPM.Measurement(), wire.Exchange{Asker: o.asker.key, TracksIDs: true}
 		if o.Purpose == wire.Upgrade {
 			measurement, exchange.Manifest = *o.Measurement, &g.config.Program.Manifest
 		}
-		err := o.source.Accept(accept.Offer, measurement, func(host attest.Certificate) error { return c.allowHost(o, host, now) })
+		err := o.source.Accept(accept.Offer, measurement, func(host attest.Certificate) error { return g.allowHost(c, o, host, now) })
 		if err != nil {
 			return nil, err
 		}
@@ -86,12 +86,12 @@ func (g *Guest) pull(_ context.Context, wanted wire.Parcel) (wire.Parcel, error)
 			}
 			settings, rows, err := g.cargo(c, o, now)
 			if err != nil {
+				// The courier reads this, and the cause may tell of budgets or data.
+				return nil, wire.Errorf(wire.CodeOf(err), "the capsule can no longer make this %s", o.Purpose).WithHint("run the command again to see why")
+			}
+			if err := o.feed.freeze(settings, rows, now); err != nil {
 				return nil, err
 			}
-			if err := o.feed.freeze(settings, rows); err != nil {
-				return nil, err
-			}
-			o.feed.floor = max(o.feed.floor, now.floor())
 			if o.Purpose == wire.Merge {
 				o.feed.settings = nil
 			}
@@ -103,14 +103,11 @@ func (g *Guest) pull(_ context.Context, wanted wire.Parcel) (wire.Parcel, error)
 
 // decide gives the one decision on a transfer, durably before anyone sees it.
 func (g *Guest) decide(_ context.Context, question wire.Decide) (decision, error) {
-	c, unlock, err := g.lock(exclusive)
+	c, unlock, err := g.lock(synced)
 	if err != nil {
 		return decision{}, err
 	}
 	defer unlock()
-	if err := c.store.Sync(); err != nil {
-		return decision{}, err
-	}
 	if stored := c.store.Get(tableDecisions, string(question.Transfer[:])); stored != nil {
 		return wire.Decode[decision](stored)
 	}
@@ -189,10 +186,9 @@ func targetOf(storedCommit []byte) (wire.Key, error) {
 	if err != nil {
 		return wire.Key{}, errState
 	}
-	commit, err := signed.Unverified()
-	if err != nil || commit.Link == nil {
+	link, err := hosting.LinkOf(signed)
+	if err != nil || link == nil {
 		return wire.Key{}, errState
 	}
-	link, err := commit.Link.Unverified()
-	return link.Guest, err
+	return link.Guest, nil
 }

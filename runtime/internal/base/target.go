@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/ed25519"
 	"slices"
+	"time"
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/hosting"
@@ -130,18 +131,43 @@ func (g *Guest) prepare(c *capsule, in *incoming) error {
 	if err != nil {
 		return in.Refuse(err)
 	}
+	if in.lacksCalls() {
+		in.store.Stage(changeOf(next.calls.forgetAll(wire.MarkAt(len(in.origin.Chain.Links)+1, 0))...))
+	}
 	if purpose := in.Hello.Purpose; next.aggregate == nil && (purpose == wire.Install || purpose == wire.Upgrade) {
-		rows, err := next.setup(next.rules, g.guess())
-		if err == nil {
-			err = g.checkRoom(in.store, rows)
-		}
-		if err != nil {
+		if err := g.setUp(next); err != nil {
 			return in.Refuse(err)
 		}
-		in.store.Stage(changeOf(rows...))
 	}
 	g.replace(next)
 	return in.store.Sync()
+}
+
+// lacksCalls reports whether the state has seen calls that it cannot account for.
+func (in *incoming) lacksCalls() bool {
+	switch in.Hello.Purpose {
+	case wire.Install:
+		return in.store.Floor() != 0 // only an export brings one
+	case wire.Upgrade:
+		return !in.origin.Exchange.TracksIDs
+	}
+	return in.Hello.Purpose == wire.Share
+}
+
+// setUp gives the layer the settings that an install or an upgrade has brought.
+func (g *Guest) setUp(c *capsule) error {
+	now := g.nowUnder(c.declaration, time.UnixMilli(c.store.Floor()))
+	if err := c.checkExpiry(now); err != nil {
+		return err
+	}
+	rows, err := c.setup(c.rules, now)
+	if err == nil {
+		err = g.checkRoom(c.store, rows)
+	}
+	if err == nil {
+		c.store.Stage(changeOf(rows...))
+	}
+	return err
 }
 
 func (g *Guest) conclude(_ context.Context, signed decision) (*wire.Signed[wire.Concluded], error) {
@@ -203,11 +229,6 @@ func (g *Guest) obey(c *capsule, d wire.Decision) error {
 	entry := wire.AuditEntry{Who: waiting.Origin.Exchange.Asker, What: string(identity.Purpose), Args: map[string]string{
 		"machine": identity.Machine.String(), "measurement": identity.Measurement.String(),
 	}}
-	// A time source may be out of reach until the hub has heard of the capsule.
-	now := g.guess()
-	if c.declaration.TimeSource == nil {
-		now = g.now(c)
-	}
-	c.record(now, entry, []wire.Row{serving.row(), concluded})
+	c.record(g.nowUnder(c.declaration, time.UnixMilli(c.store.Floor())), entry, []wire.Row{serving.row(), concluded})
 	return nil
 }

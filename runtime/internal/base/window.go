@@ -2,7 +2,7 @@ package base
 
 import (
 	"cmp"
-	"context"
+	"encoding/binary"
 	"slices"
 
 	"capsule.example/capsule/runtime/internal/direct"
@@ -12,8 +12,8 @@ import (
 
 // The window within which a repeated call gets its first answer.
 const (
-	// windowCalls is the number of ids kept. A caller can push out only its own
-	// ids, or those of a caller that holds at least as many.
+	// windowCalls is the number of ids kept. The newer half stays whoever calls.
+	// In the older half, a caller that holds more than its share gives way first.
 	windowCalls = 4096
 	// Answers over smallAnswer bytes share windowBytes, the oldest going first.
 	// The id outlives its answer, so the call still does not run again.
@@ -25,7 +25,8 @@ const (
 
 // callRecord is a row of tableCalls.
 type callRecord struct {
-	Order uint64      `cbor:"1,keyasint"`
+	// Order is at least the capsule's mark when the call came, and grows with each.
+	Order wire.Mark   `cbor:"1,keyasint"`
 	Args  wire.Digest `cbor:"2,keyasint"`
 	// Pending is set on a proxy call with no outcome.
 	Pending bool        `cbor:"3,keyasint,omitempty"`
@@ -40,7 +41,7 @@ func (r callRecord) encode() []byte {
 	}
 	const envelope = 56
 	e := direct.NewStruct(envelope + len(r.Answer))
-	e.Field(1).Uint(r.Order)
+	e.Field(1).Uint(uint64(r.Order))
 	e.Field(2).Bytes(r.Args[:])
 	if r.Pending {
 		e.Field(3).True()
@@ -51,15 +52,28 @@ func (r callRecord) encode() []byte {
 	return e.Out
 }
 
+// The keys of tableForgotten: forgottenByAll, and else the first byte of a caller's
+// key. A value is a mark that is later than every forgotten call of those callers.
+const forgottenByAll = "all"
+
 // callWindow orders tableCalls. Its methods return the rows to stage.
 type callWindow struct {
 	store *store.Store
-	next  uint64
-	count int
+	limit int
+	next  wire.Mark
+	// count is the ids kept, and added also those evicted since the state was loaded.
+	count, added int
 	// byCaller and large are oldest first.
-	byCaller   map[string][]string
+	byCaller   map[string][]keptCall
 	large      []keptAnswer
 	largeBytes int
+}
+
+type keptCall struct {
+	key   string
+	order wire.Mark
+	// place counts the calls added before it.
+	place int
 }
 
 type keptAnswer struct {
@@ -69,11 +83,13 @@ type keptAnswer struct {
 
 func callerOf(key string) string { return key[:min(len(key), len(wire.Key{}))] }
 
-func loadCallWindow(s *store.Store) (*callWindow, error) {
-	w := &callWindow{store: s, byCaller: map[string][]string{}}
+func groupOf(key string) string { return key[:min(len(key), 1)] }
+
+func loadCallWindow(s *store.Store, limit int) (*callWindow, error) {
+	w := &callWindow{store: s, limit: limit, byCaller: map[string][]keptCall{}}
 	type stored struct {
 		keptAnswer
-		order uint64
+		order wire.Mark
 	}
 	var all []stored
 	for _, key := range s.Keys(tableCalls) {
@@ -85,16 +101,15 @@ func loadCallWindow(s *store.Store) (*callWindow, error) {
 	}
 	slices.SortFunc(all, func(a, b stored) int { return cmp.Compare(a.order, b.order) })
 	for _, call := range all {
-		w.next = call.order + 1
-		w.noteCall(call.key)
+		w.noteCall(call.key, call.order)
 		w.noteAnswer(call.keptAnswer)
 	}
 	return w, nil
 }
 
-func (w *callWindow) noteCall(key string) {
-	w.byCaller[callerOf(key)] = append(w.byCaller[callerOf(key)], key)
-	w.count++
+func (w *callWindow) noteCall(key string, order wire.Mark) {
+	w.byCaller[callerOf(key)] = append(w.byCaller[callerOf(key)], keptCall{key, order, w.added})
+	w.count, w.added, w.next = w.count+1, w.added+1, order+1
 }
 
 func (w *callWindow) noteAnswer(answer keptAnswer) {
@@ -112,13 +127,12 @@ func (w *callWindow) get(key string) (callRecord, bool) {
 	return record, err == nil
 }
 
-func (w *callWindow) add(key string, record callRecord) (rows []wire.Row) {
-	if w.count >= windowCalls {
-		rows = append(rows, w.evict(callerOf(key)))
+func (w *callWindow) add(key string, record callRecord, now wire.Mark) (rows []wire.Row) {
+	if w.count >= w.limit {
+		rows = w.evict(w.victim(callerOf(key)))
 	}
-	record.Order = w.next
-	w.next++
-	w.noteCall(key)
+	record.Order = max(w.next, now)
+	w.noteCall(key, record.Order)
 	return append(rows, w.put(key, record)...)
 }
 
@@ -148,58 +162,57 @@ func (w *callWindow) put(key string, record callRecord) (rows []wire.Row) {
 	return append(rows, row(tableCalls, key, record.encode()))
 }
 
-func (w *callWindow) evict(victim string) wire.Row {
-	if len(w.byCaller[victim])*len(w.byCaller) <= w.count {
-		for other, keys := range w.byCaller {
-			if len(keys) > len(w.byCaller[victim]) {
-				victim = other
-			}
+// victim chooses among the callers with an id in the older half: the newcomer if
+// it holds more than the average, else the one with most, else with the oldest.
+func (w *callWindow) victim(newcomer string) (victim string) {
+	hasOld := func(calls []keptCall) bool { return len(calls) > 0 && w.added-calls[0].place > w.limit/2 }
+	if own := w.byCaller[newcomer]; hasOld(own) && len(own)*len(w.byCaller) >= w.count {
+		return newcomer
+	}
+	var most []keptCall
+	for caller, calls := range w.byCaller {
+		if hasOld(calls) && (len(calls) > len(most) || len(calls) == len(most) && calls[0].place < most[0].place) {
+			victim, most = caller, calls
 		}
 	}
-	key := w.byCaller[victim][0]
+	return victim
+}
+
+func (w *callWindow) evict(victim string) []wire.Row {
+	call := w.byCaller[victim][0]
 	if w.byCaller[victim] = w.byCaller[victim][1:]; len(w.byCaller[victim]) == 0 {
 		delete(w.byCaller, victim)
 	}
 	w.count--
-	if i := slices.IndexFunc(w.large, func(answer keptAnswer) bool { return answer.key == key }); i >= 0 {
+	if i := slices.IndexFunc(w.large, func(answer keptAnswer) bool { return answer.key == call.key }); i >= 0 {
 		w.largeBytes -= w.large[i].size
 		w.large = slices.Delete(w.large, i, i+1)
 	}
-	return row(tableCalls, key, nil)
+	group := groupOf(call.key)
+	return []wire.Row{row(tableCalls, call.key, nil), forgottenRow(group, max(w.forgotten(group), call.order+1))}
 }
 
-// repeat answers a call whose id is in the window.
-func (g *Guest) repeat(c *capsule, in *invocation) (Reply, bool) {
-	if in.ID == "" {
-		return Reply{}, false
-	}
-	record, found := c.calls.get(in.recordKey())
-	if !found {
-		return Reply{}, false
-	}
-	switch done := g.flights[in.recordKey()]; {
-	case record.Args != in.digest():
-		return c.whenDurable(nil, wire.Errorf(wire.Invalid, "the id %q was used for a call with other arguments", in.ID).WithHint("give each call an id of its own")), true
-	case done != nil:
-		return Reply{wait: func() ([]byte, error) {
-			<-done
-			return g.call(context.Background(), in.who, in.Call).Wait()
-		}}, true
-	}
-	// Another call's failed commit says nothing about this one.
-	return c.whenDurableOr(errUnconfirmed, record.Answer, record.refusal()), true
+func forgottenRow(group string, before wire.Mark) wire.Row {
+	return row(tableForgotten, group, binary.BigEndian.AppendUint64(nil, uint64(before)))
 }
 
-var errUnconfirmed = wire.Errorf(wire.Unknown, "the call was made before, and the host's storage failed before its outcome was confirmed")
-
-func (r callRecord) refusal() error {
-	switch {
-	case r.Pending:
-		return wire.Errorf(wire.Unknown, "the call was cut off after its budget was reserved; it stays spent, and will not run again")
-	case r.Error != nil:
-		return r.Error
-	case r.Answer == nil:
-		return wire.Errorf(wire.Limit, "the call was done before, but its answer was too large to keep this long")
+func (w *callWindow) forgotten(group string) (before wire.Mark) {
+	for _, b := range w.store.Get(tableForgotten, group) {
+		before = before<<8 | wire.Mark(b)
 	}
-	return nil
+	return before
+}
+
+// forgetAll notes that any call before a mark may be missing. What was noted
+// until now goes, since it may be in the marks of another capsule.
+func (w *callWindow) forgetAll(before wire.Mark) (rows []wire.Row) {
+	for _, group := range w.store.Keys(tableForgotten) {
+		rows = append(rows, row(tableForgotten, group, nil))
+	}
+	return append(rows, forgottenRow(forgottenByAll, before))
+}
+
+// mayHaveForgotten reports whether a call with that key, made after since, could be gone.
+func (w *callWindow) mayHaveForgotten(key string, since wire.Mark) bool {
+	return max(w.forgotten(groupOf(key)), w.forgotten(forgottenByAll)) > since
 }

@@ -230,8 +230,8 @@ func (b *boot) hub() wire.Peer {
 		})
 		return data, err
 	})
-	wire.OpWrite.Handle(hub, func(_ context.Context, write wire.Write) (wire.None, error) {
-		return wire.None{}, b.step(atWrite, func(f fault) error {
+	wire.OpWrite.Handle(hub, func(_ context.Context, write wire.Write) (wire.Room, error) {
+		return wire.Room{}, b.step(atWrite, func(f fault) error {
 			if int(write.Offset) > len(n.disk[write.Blob]) {
 				return wire.Errorf(wire.Failed, "the blob is shorter than that")
 			}

@@ -52,8 +52,9 @@ func (d *decoder) skip(b byte) bool {
 	return next
 }
 
-// Request decodes a wire.Request with an unsigned wire.Call of few arguments, laid
-// out as wire.Encode does. Any other frame is not usual, and is for wire.Decode.
+// Request decodes a wire.Request with the first try of an unsigned wire.Call of few
+// arguments, laid out as wire.Encode does. Any other frame is not usual, and is
+// for wire.Decode.
 func Request(frame []byte) (seq uint64, call wire.Call, usual bool) {
 	d := decoder{rest: frame}
 	usual = d.skip(majorMap|3) && d.skip(1)
@@ -79,6 +80,9 @@ func Request(frame []byte) (seq uint64, call wire.Call, usual bool) {
 	if d.skip(5) {
 		call.InOrder, fields = true, fields-1
 		usual = usual && d.skip(simpleTrue)
+	}
+	if d.skip(6) {
+		call.Since, fields = wire.Mark(d.begin(majorUnsigned)), fields-1
 	}
 	return seq, call, usual && fields == 0 && len(d.rest) == 0 && !d.failed
 }

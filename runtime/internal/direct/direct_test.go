@@ -52,8 +52,8 @@ func TestEncodingsAreThoseOfWire(t *testing.T) {
 	for _, size := range edges {
 		json, seq := make([]byte, size), uint64(size)*1e6+1
 		var want bytes.Buffer
-		_ = wire.WriteFrame(&want, wire.Response{Seq: seq, Body: wire.Encode(wire.Answer{JSON: json})})
-		if !bytes.Equal(append(AnswerHead(seq, size), json...), want.Bytes()) {
+		_ = wire.WriteFrame(&want, wire.Response{Seq: seq, Body: wire.Encode(wire.Answer{Mark: wire.MarkAt(size%7, seq-1), JSON: json})})
+		if !bytes.Equal(append(AnswerHead(seq, wire.MarkAt(size%7, seq-1), size), json...), want.Bytes()) {
 			t.Errorf("the answer of %d bytes differs", size)
 		}
 	}
@@ -62,7 +62,7 @@ func TestEncodingsAreThoseOfWire(t *testing.T) {
 func TestWhatCallersSendIsUsual(t *testing.T) {
 	s := source{rand.New(rand.NewPCG(3, 4))}
 	for range 2000 {
-		seq, call := s.number(), wire.Call{Method: s.text(), Args: s.args(), ID: s.text(), InOrder: s.IntN(2) == 0}
+		seq, call := s.number(), wire.Call{Method: s.text(), Args: s.args(), ID: s.text(), InOrder: s.IntN(2) == 0, Since: wire.Mark(s.number())}
 		frame := request(seq, call)
 		if gotSeq, got, usual := Request(frame); !usual || gotSeq != seq || !reflect.DeepEqual(got, call) {
 			t.Fatalf("%d %+v came out as %d %+v, usual: %t", seq, call, gotSeq, got, usual)
@@ -90,7 +90,7 @@ func agrees(t *testing.T, frame []byte) {
 }
 
 func FuzzRequest(f *testing.F) {
-	whole := request(math.MaxUint64, wire.Call{Method: "Pay", Args: map[string]string{"a": "1", "b": "2"}, ID: "x", InOrder: true})
+	whole := request(math.MaxUint64, wire.Call{Method: "Pay", Args: map[string]string{"a": "1", "b": "2"}, ID: "x", InOrder: true, Since: wire.MarkAt(1, 2)})
 	f.Add(whole)
 	f.Add(append(bytes.Clone(whole), 0))
 	f.Add(bytes.Replace(whole, []byte("\x61b"), []byte("\x61a"), 1))

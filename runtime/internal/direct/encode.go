@@ -147,11 +147,15 @@ func AuditEntry(entry *wire.AuditEntry) []byte {
 
 // AnswerHead is the frame of a wire.Response with a wire.Answer, up to the size
 // bytes of JSON that end it.
-func AnswerHead(seq uint64, size int) []byte {
-	const frameHeaderSize, mostBytes = 4, 32
+func AnswerHead(seq uint64, mark wire.Mark, size int) []byte {
+	const frameHeaderSize, mostBytes = 4, 40
 	e := Encoder{Out: make([]byte, frameHeaderSize, mostBytes)}
 	e.Struct().Field(1).Uint(seq)
-	e.Field(2).Struct().Field(1).begin(majorBytes, uint64(size))
+	e.Field(2).Struct()
+	if mark != 0 {
+		e.Field(0).Uint(uint64(mark))
+	}
+	e.Field(1).begin(majorBytes, uint64(size))
 	binary.BigEndian.PutUint32(e.Out, uint32(len(e.Out)-frameHeaderSize+size))
 	return e.Out
 }

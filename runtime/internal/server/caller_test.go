@@ -78,11 +78,11 @@ func (h *cuttingHub) Dial(uint32) (net.Conn, error) {
 		rest := h.blobs[read.Blob][min(int(read.Offset), len(h.blobs[read.Blob])):]
 		return slices.Clone(rest[:min(read.Size, len(rest))]), nil
 	})
-	wire.OpWrite.Handle(storage, func(_ context.Context, write wire.Write) (wire.None, error) {
+	wire.OpWrite.Handle(storage, func(_ context.Context, write wire.Write) (wire.Room, error) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		h.blobs[write.Blob] = append(h.blobs[write.Blob][:write.Offset], write.Data...)
-		return wire.None{}, nil
+		return wire.Room{}, nil
 	})
 	near, far := net.Pipe()
 	go func() { _ = hosting.Serve(h.ctx, far, storage, wire.MaxRequest) }()

@@ -131,7 +131,7 @@ func (s *session) answer(seq uint64, json []byte, err error) {
 	if s.isStranger() {
 		s.party.Store(s.all.partyOf(s.key, true))
 	}
-	s.write(direct.AnswerHead(seq, len(json)), json)
+	s.write(direct.AnswerHead(seq, s.all.guest.Mark(), len(json)), json)
 }
 
 func (s *session) send(response wire.Response) {

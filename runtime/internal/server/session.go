@@ -100,8 +100,7 @@ func (s *session) handshake() (*tls.Conn, error) {
 	s.base, s.reader = s.all.guest.Session(s.key), bufio.NewReaderSize(conn, bufferSize)
 	s.party.Store(s.all.partyOf(s.key, s.base.Privileged))
 	s.heard.Store(time.Now().UnixNano())
-	_, err = conn.Write(s.all.greetingFrame(face.Greeting))
-	return conn, err
+	return conn, s.all.greet(conn, face.Greeting)
 }
 
 // awaitRequest sends answers only once no request is at hand, so that those of
@@ -184,7 +183,11 @@ func (s *session) serveFrame(frame []byte) error {
 	}
 	call, err := wire.Decode[wire.Call](request.Body)
 	if err == nil && len(call.Args) > s.all.method(call.Method).params+spareArgs {
-		err = wire.Errorf(wire.Invalid, "%.40q does not take %d arguments", call.Method, len(call.Args))
+		code := wire.Invalid
+		if call.Repeat {
+			code = wire.Unknown // an image before this one may have taken them
+		}
+		err = wire.Errorf(code, "%.40q does not take %d arguments", call.Method, len(call.Args))
 	}
 	parsed()
 	if err != nil {

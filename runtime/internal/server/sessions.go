@@ -1,9 +1,13 @@
 package server
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"crypto/tls"
+	"encoding/binary"
+	"io"
+	"math"
 	"net"
 	"slices"
 	"sync"
@@ -181,6 +185,16 @@ func (all *sessions) partyOf(key wire.Key, allowed bool) *party {
 		all.parties[key] = newParty()
 	}
 	return cmp.Or(all.parties[key], all.strangers)
+}
+
+// greet writes the mark, whose eight bytes end the frame, apart from what stays the same.
+func (all *sessions) greet(conn io.Writer, greeting wire.Greeting) error {
+	mark := binary.BigEndian.AppendUint64(nil, uint64(greeting.Mark))
+	greeting.Mark = math.MaxUint64
+	frame, w := all.greetingFrame(greeting), bufio.NewWriter(conn)
+	_, _ = w.Write(frame[:len(frame)-len(mark)]) // the error stays
+	_, _ = w.Write(mark)
+	return w.Flush()
 }
 
 // greetingFrame lets sessions share one copy, which is large after many moves.

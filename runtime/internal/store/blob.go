@@ -42,7 +42,7 @@ func place(offset int64) []byte { return binary.BigEndian.AppendUint64(nil, uint
 
 // blobWriter appends sealed frames to a blob.
 type blobWriter struct {
-	hub    wire.Peer
+	vault  Vault
 	cipher cipher.AEAD
 	blob   wire.ID
 	// size counts buffer too.
@@ -67,9 +67,13 @@ func (w *blobWriter) add(plain []byte) ([]byte, error) {
 
 func (w *blobWriter) flush() error {
 	for rest := w.buffer; len(rest) > 0; {
-		write := wire.Write{Blob: w.blob, Offset: w.size - int64(len(rest)), Data: rest[:min(len(rest), wire.MaxBlobChunk)]}
-		if _, err := wire.OpWrite.Do(context.Background(), w.hub, write); err != nil {
+		write := wire.Write{Blob: w.blob, Offset: w.size - int64(len(rest)), Data: rest[:min(len(rest), wire.MaxBlobChunk)], Reserve: true}
+		room, err := wire.OpWrite.Do(context.Background(), w.vault.Hub, write)
+		if err != nil {
 			return hubError(err)
+		}
+		if room.Full {
+			w.vault.quota.hasRoom.Store(false)
 		}
 		rest = rest[len(write.Data):]
 	}

@@ -64,6 +64,8 @@ type commit struct {
 	checkpoint bool
 	archives   [journalCount]archive
 	retired    [journalCount][][]byte
+	// before is the blobs of the anchored state, or nil in a store from Fresh.
+	before []wire.ID
 }
 
 // Wait returns once ticket is durable. Whoever finds no commit under way makes
@@ -107,6 +109,9 @@ func (s *Store) begin() *commit {
 		c.archives[i], c.retired[i], c.entries[i] = j.archive, j.tail[:j.durable], j.tail[j.durable:]
 	}
 	if c.checkpoint {
+		if s.logCipher != nil {
+			c.before = c.blobs()
+		}
 		c.rows = s.rows(func(string) bool { return true })
 		c.head.Log, c.head.Size, c.head.Hash = wire.NewID(), 0, wire.Digest{}
 	}
@@ -128,7 +133,31 @@ func (s *Store) end(c *commit, err error) {
 	}
 }
 
+func (c *commit) blobs() []wire.ID {
+	return []wire.ID{c.head.Log, c.archives[wire.Audit].Blob, c.archives[wire.History].Blob}
+}
+
 func (v Vault) write(c *commit) error {
+	if err := v.writeFrames(c); err != nil {
+		// Half-written logs would pile up, and keep a full disk full.
+		if c.before != nil {
+			v.keep(c.before)
+		}
+		return err
+	}
+	if err := v.TPM.WriteAnchor(c.head.encode()); err != nil {
+		return wire.Errorf(wire.Unknown, "the vTPM failed during a commit")
+	}
+	if c.checkpoint {
+		v.keep(c.blobs())
+	}
+	return nil
+}
+
+// keep leaves to the next checkpoint what it fails to delete.
+func (v Vault) keep(blobs []wire.ID) { _, _ = wire.OpKeep.Do(context.Background(), v.Hub, blobs) }
+
+func (v Vault) writeFrames(c *commit) error {
 	var next record
 	if c.checkpoint {
 		for i := range c.archives {
@@ -138,7 +167,7 @@ func (v Vault) write(c *commit) error {
 		}
 		c.cipher, next.Archives = v.cipher(c.head.Salt, c.head.Log), &c.archives
 	}
-	log := blobWriter{hub: v.Hub, cipher: c.cipher, blob: c.head.Log, size: c.head.Size}
+	log := blobWriter{vault: v, cipher: c.cipher, blob: c.head.Log, size: c.head.Size}
 	rows, audit, history := c.rows, c.entries[wire.Audit], c.entries[wire.History]
 	for more := true; more; more = len(rows)+len(audit)+len(history) > 0 {
 		next.Rows, next.Audit = take(&rows, RowSize), take(&audit, entrySize)
@@ -152,18 +181,8 @@ func (v Vault) write(c *commit) error {
 		}
 		c.head.Hash, next = wire.ExtendHash(c.head.Hash, sealed), record{}
 	}
-	if err := log.flush(); err != nil {
-		return err
-	}
 	c.head.Size = log.size
-	if err := v.TPM.WriteAnchor(c.head.encode()); err != nil {
-		return wire.Errorf(wire.Unknown, "the vTPM failed during a commit")
-	}
-	if c.checkpoint {
-		// Blobs that a failure leaves here go at the next checkpoint.
-		_, _ = wire.OpKeep.Do(context.Background(), v.Hub, []wire.ID{c.head.Log, c.archives[wire.Audit].Blob, c.archives[wire.History].Blob})
-	}
-	return nil
+	return log.flush()
 }
 
 // take removes one frame's worth from the front of items.

@@ -35,7 +35,7 @@ func (v Vault) extend(a *archive, salt [32]byte, entries [][]byte) error {
 	if a.Size == 0 {
 		a.Blob = wire.NewID()
 	}
-	blob := blobWriter{hub: v.Hub, cipher: v.cipher(salt, a.Blob), blob: a.Blob, size: a.Size}
+	blob := blobWriter{vault: v, cipher: v.cipher(salt, a.Blob), blob: a.Blob, size: a.Size}
 	for len(entries) > 0 {
 		next := chunk{First: a.Count, Entries: take(&entries, entrySize)}
 		if _, err := blob.add(wire.Encode(next)); err != nil {

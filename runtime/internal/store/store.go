@@ -204,6 +204,13 @@ func (s *Store) Floor() int64 {
 	return s.floor
 }
 
+// LowerFloor takes the floor back, with the next commit.
+func (s *Store) LowerFloor(floor int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.floor = min(s.floor, floor)
+}
+
 // Failed reports whether a commit has failed.
 func (s *Store) Failed() bool {
 	s.mu.Lock()

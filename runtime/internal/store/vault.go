@@ -34,6 +34,13 @@ type Vault struct {
 	Hub wire.Peer
 	// Key is released by the vTPM to this measurement alone.
 	Key [32]byte
+
+	quota *quota
+}
+
+// NewVault returns the vault of one boot.
+func NewVault(tpm Anchors, hub wire.Peer, key [32]byte) Vault {
+	return Vault{TPM: tpm, Hub: hub, Key: key, quota: &quota{}}
 }
 
 // head is the content of the anchor, in big-endian and padded with zeros.
