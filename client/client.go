@@ -70,6 +70,7 @@ func OpenReference(reference []byte, key ed25519.PrivateKey) (*Client, error) {
 	}
 	return &Client{session.New(session.Config{
 		Capsule: hubapi.Ref{Owner: parsed.Owner, ID: parsed.ID},
+		Seen:    parsed.Chain,
 		Address: parsed.Address,
 		Key:     ed25519.NewKeyFromSeed(key.Seed()),
 	})}, nil
@@ -94,12 +95,30 @@ type options struct {
 	id         string
 	hasID      bool
 	statements [][]byte
+	repeat     bool
+	mark       string
 }
 
 // WithID sets the call's id, of 1 to 128 bytes. A state-changing call repeated
-// with its id gives its first answer, so an id that the service has stored, such
-// as an order number, also covers a crash of the service.
+// with its id gives its first answer while the capsule remembers the id. Store the
+// id, such as an order number, before the call, and after a crash add [AsRepeat].
 func WithID(id string) Option { return func(o *options) { o.id, o.hasID = id, true } }
+
+// AsRepeat says that the call may have been made before under the id of [WithID].
+// It then never runs twice: it gives its first answer, or runs if it certainly has
+// not, or else fails with [ErrUnknown].
+//
+// Mark is from before the first try, by [Client.Mark] or in an [Error]. It may be
+// empty, but a call that never arrived is then unknown as soon as the capsule has
+// forgotten any id of this key.
+func AsRepeat(mark string) Option { return func(o *options) { o.repeat, o.mark = true, mark } }
+
+// Mark returns a text that comes before every later call, to store beside a call's
+// id for [AsRepeat]. A connected client answers it without asking the capsule.
+func (c *Client) Mark(ctx context.Context) (string, error) {
+	mark, err := c.conn.Mark(ctx)
+	return mark.String(), public(err)
+}
 
 // WithStatements presents signed statements, each the content of a file from
 // `capsule say`.
@@ -130,7 +149,13 @@ func (c *Client) Call(ctx context.Context, method string, args, result any, opts
 	if err != nil {
 		return public(err)
 	}
-	answer, err := c.conn.Call(ctx, session.Call{Method: method, JSON: members, ID: chosen.id, Statements: chosen.statements})
+	since, err := session.ParseMark(chosen.mark)
+	if err != nil {
+		return public(err)
+	}
+	answer, err := c.conn.Call(ctx, session.Call{
+		Method: method, JSON: members, ID: chosen.id, Statements: chosen.statements, Repeat: chosen.repeat, Since: since,
+	})
 	if err != nil || result == nil {
 		return public(err)
 	}

@@ -17,7 +17,7 @@ var (
 	// ErrUntrusted is a failed check of an identity, a signature or stored state.
 	ErrUntrusted = errors.New("trust failure")
 	// ErrUnknown is a call that may or may not have happened. Repeat it only
-	// with [WithID] and the [Error]'s ID.
+	// with [WithID] and [AsRepeat], and the [Error]'s ID and Mark.
 	ErrUnknown = errors.New("outcome unknown")
 	// ErrLimit is a limit of size, rate or steps.
 	ErrLimit = errors.New("limit reached")
@@ -49,6 +49,8 @@ type Error struct {
 	Hint string
 	// ID is the call's id, if the error is [ErrUnknown].
 	ID string
+	// Mark then comes before the call's first try, or is empty.
+	Mark string
 
 	kind, cause error
 }
@@ -66,9 +68,10 @@ func public(err error) error {
 		return nil
 	}
 	report := wire.AsError(err)
-	e := &Error{Message: report.Message, Hint: report.Hint, ID: session.UnknownID(err), kind: kinds[report.Code], cause: err}
+	open := session.UnsettledIn(err)
+	e := &Error{Message: report.Message, Hint: report.Hint, ID: open.ID, Mark: open.Mark, kind: kinds[report.Code], cause: err}
 	if e.ID != "" {
-		e.Hint = "repeat it only with client.WithID and this error's ID"
+		e.Hint = "repeat it only with client.WithID and this error's ID, and client.AsRepeat and its Mark"
 	}
 	return e
 }

@@ -72,6 +72,11 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 	default:
 		c.Drift = append(c.Drift, fmt.Sprintf("it was moved to %s, as its policy allows, and stays there", nameOf(at)))
 	}
+	c.Drift = append(c.Drift, clockDrift(c.Name, is.status, time.Now())...)
+	if expires, now := time.Unix(want.Declaration.Expires, 0), timeOf(is.status); want.Declaration.Expires != 0 && !expires.After(now) {
+		return wire.Errorf(wire.Invalid, "the expiry is already past by the capsule's time, %s, and would erase it at once", now.Format(time.RFC3339)).
+			WithHint("choose a later one; if that time is wrong, run `capsule reset-clock %s` first", c.Name)
+	}
 	for _, budget := range is.status.Budgets {
 		if budget.Frozen {
 			c.Drift = append(c.Drift, fmt.Sprintf("a rewind exhausted the budget %s; renew it with `capsule grant %s %[1]s`", budget.Name, c.Name))

@@ -2,6 +2,7 @@ package orchestrator
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"encoding/json"
@@ -38,10 +39,12 @@ type exportFile struct {
 }
 
 type exportContent struct {
-	Name    string          `json:"name"`
-	ID      wire.ID         `json:"id"`
-	Layer   string          `json:"layer"`
-	Time    time.Time       `json:"time"`
+	Name  string    `json:"name"`
+	ID    wire.ID   `json:"id"`
+	Layer string    `json:"layer"`
+	Time  time.Time `json:"time"`
+	// Floor is the capsule's own time, in Unix milliseconds.
+	Floor   int64           `json:"floor,omitempty"`
 	Data    json.RawMessage `json:"data"`
 	Rows    []exportRow     `json:"rows"`
 	History [][]byte        `json:"history,omitempty"`
@@ -93,7 +96,7 @@ func (c *exportContent) add(piece wire.Piece) {
 		}
 		c.Rows = append(c.Rows, exported)
 	}
-	c.History = append(c.History, piece.Entries...)
+	c.History, c.Floor = append(c.History, piece.Entries...), max(c.Floor, piece.Floor)
 }
 
 func writeExport(w io.Writer, content exportContent, owner ed25519.PrivateKey) error {
@@ -183,5 +186,7 @@ func (c exportContent) pieces() (pieces []wire.Piece) {
 		p := piece(len(entry))
 		p.Entries = append(p.Entries, entry)
 	}
+	// An export from the first release has only the owner's time.
+	piece(0).Floor = cmp.Or(c.Floor, c.Time.UnixMilli())
 	return pieces
 }

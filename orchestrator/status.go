@@ -83,10 +83,13 @@ type Status struct {
 	Phase   wire.Phase              `json:"phase"`
 	Counter uint64                  `json:"counter"`
 	Budgets []policies.BudgetStatus `json:"budgets"`
-	Expires time.Time               `json:"expires,omitzero"`
-	Filter  string                  `json:"filter,omitempty"`
-	Crowd   *wire.Digest            `json:"crowd,omitempty"`
-	Members int                     `json:"members,omitempty"`
+	// Time is the capsule's own, and Drift says if it is not this machine's.
+	Time    time.Time    `json:"time,omitzero"`
+	Drift   []string     `json:"drift,omitempty"`
+	Expires time.Time    `json:"expires,omitzero"`
+	Filter  string       `json:"filter,omitempty"`
+	Crowd   *wire.Digest `json:"crowd,omitempty"`
+	Members int          `json:"members,omitempty"`
 }
 
 // Status asks as the owner where this home holds her key without a passphrase,
@@ -118,6 +121,7 @@ func (o *Orchestrator) Status(ctx context.Context, name string, actor Actor) (St
 	told, err := wire.OpStatus.Do(ctx, g, wire.None{})
 	status.Phase, status.Counter, status.Filter, status.Crowd, status.Members = told.Phase, told.Counter, told.Filter, told.Crowd, told.Members
 	status.Budgets = append([]policies.BudgetStatus{}, told.Budgets...)
+	status.Time, status.Drift = timeOf(told), clockDrift(record.Name, told, time.Now())
 	if told.Declaration != nil && told.Declaration.Expires != 0 {
 		status.Expires = time.Unix(told.Declaration.Expires, 0).UTC()
 	}

@@ -28,8 +28,14 @@ func (c *commands) callCommands() []*cli.Command {
 			Description: "param=@FILE reads the value from a file, and param=@@text is the value @text.",
 			Flags: []cli.Flag{
 				asFlag(), withFlag(), textFlag("id", "make a repeat under this `ID` give the first answer"),
+				switchFlag("repeat", "it may have been made before under --id: answer unknown sooner than run it twice"),
+				textFlag("since", "with --repeat, the first try came after `MARK`"),
 				textFlag("batch", "make the calls in the JSON Lines of `FILE`, in order; - is standard input"),
 			},
+		},
+		{
+			Name: "mark", Usage: "print a mark to store beside a call's id, for call --repeat --since", ArgsUsage: "NAME", Action: acting(c.mark),
+			Flags: []cli.Flag{asFlag()},
 		},
 		{
 			Name: "proxy", Usage: "serve capsules as JSON over HTTP, for services in any language", Action: acting(c.proxy),
@@ -53,6 +59,14 @@ func (c *commands) call(ctx *cli.Context, name string, actor orchestrator.Actor)
 	if (ctx.NArg() > 1) == ctx.IsSet("batch") {
 		return usagef(ctx, "give either a METHOD or --batch FILE")
 	}
+	repeat := ctx.Bool("repeat")
+	if ctx.IsSet("since") && !repeat || repeat && !ctx.IsSet("id") && !ctx.IsSet("batch") {
+		return usagef(ctx, "--since needs --repeat, and --repeat the --id of the first try")
+	}
+	since, err := session.ParseMark(ctx.String("since"))
+	if err != nil {
+		return err
+	}
 	conn, err := c.Connect(ctx.Context, name, actor)
 	if err != nil {
 		return err
@@ -66,9 +80,9 @@ func (c *commands) call(ctx *cli.Context, name string, actor orchestrator.Actor)
 		defer file.Close()
 		c.settle()
 		c.reported = true
-		return batch.Batch{Name: path, Input: file, ID: ctx.String("id")}.Run(ctx.Context, conn, plainLines{c.stdout})
+		return batch.Batch{Name: path, Input: file, ID: ctx.String("id"), Repeat: repeat, Since: since}.Run(ctx.Context, conn, plainLines{c.stdout})
 	}
-	call := session.Call{Method: ctx.Args().Get(1), Text: map[string]string{}, ID: ctx.String("id")}
+	call := session.Call{Method: ctx.Args().Get(1), Text: map[string]string{}, ID: ctx.String("id"), Repeat: repeat, Since: since}
 	for i, argument := range ctx.Args().Slice()[2:] {
 		param, value, found := strings.Cut(argument, "=")
 		if _, twice := call.Text[param]; !found || twice {
@@ -85,6 +99,19 @@ func (c *commands) call(ctx *cli.Context, name string, actor orchestrator.Actor)
 	c.settle()
 	_, err = fmt.Fprintln(c.stdout, oneLine(string(result)))
 	return err
+}
+
+func (c *commands) mark(ctx *cli.Context, name string, actor orchestrator.Actor) error {
+	conn, err := c.Connect(ctx.Context, name, actor)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	mark, err := conn.Mark(ctx.Context)
+	if err != nil {
+		return err
+	}
+	return report(c.output, map[string]string{"mark": mark.String()}, func(p page) { p.linef("%s", mark) })
 }
 
 // valueOf reads a value of the form @FILE as its parameter's type asks.

@@ -60,6 +60,12 @@ func (c *commands) status(ctx *cli.Context, name string, actor orchestrator.Acto
 		showAttested(p, status.Attestation)
 		p.row("state", fmt.Sprintf("%s, %s", status.State, status.Phase))
 		p.row("counter", status.Counter)
+		if !status.Time.IsZero() {
+			p.row("time", status.Time.Format(time.RFC3339))
+		}
+		for _, drift := range status.Drift {
+			p.row("drift", drift)
+		}
 		for _, budget := range status.Budgets {
 			p.row("budget "+budget.Name, describeBudget(budget))
 		}

@@ -165,7 +165,7 @@ func report[T any](o *output, result T, show func(page)) error {
 // failure is an error as JSON.
 type failure struct {
 	*wire.Error
-	ID          string          `json:"id,omitempty"`
+	session.Unsettled
 	Diagnostics hcl.Diagnostics `json:"diagnostics,omitempty"`
 }
 
@@ -178,7 +178,7 @@ func (o *output) exit(err error) int {
 	refusal := wire.AsError(err)
 	diagnostics, _ := errors.AsType[hcl.Diagnostics](err)
 	if o.json && !o.reported {
-		_ = report(o, map[string]failure{"$error": {refusal, session.UnknownID(err), diagnostics}}, nil)
+		_ = report(o, map[string]failure{"$error": {refusal, session.UnsettledIn(err), diagnostics}}, nil)
 	}
 	errs := []error{err}
 	if joined, ok := errors.AsType[orchestrator.Failures](err); ok {

@@ -30,9 +30,17 @@ func (c *commands) stateCommands() []*cli.Command {
 		},
 		{
 			Name: "restore", Usage: "put back the newest snapshot", ArgsUsage: "NAME FILE", Action: acting(c.restore),
-			Flags: []cli.Flag{switchFlag("rewind", "as the owner, go back to the data of an older one; exhausts every budget"), asFlag(), withFlag()},
+			Flags: []cli.Flag{
+				switchFlag("rewind", "as the owner, go back to the data of an older one; exhausts every budget"),
+				switchFlag("accept-loss", "rewind even without the newest state, losing the log, call ids and shares since the snapshot"),
+				asFlag(), withFlag(),
+			},
 		},
 		{Name: "grant", Usage: "renew budgets that a rewind exhausted", ArgsUsage: "NAME BUDGET...", Action: acting(c.grant), Flags: []cli.Flag{asFlag()}},
+		{
+			Name: "reset-clock", Usage: "as the owner, take back the time of a clock that ran ahead", ArgsUsage: "NAME", Action: acting(c.resetClock),
+			Flags: []cli.Flag{asFlag()},
+		},
 		{Name: "migrate", Usage: "move a capsule to another host", ArgsUsage: "NAME", Action: acting(c.migrate), Flags: []cli.Flag{to(), asFlag(), withFlag()}},
 		{
 			Name: "share", Usage: "fork a capsule, splitting its budgets", ArgsUsage: "NAME", Action: acting(c.share),
@@ -76,12 +84,16 @@ func (c *commands) export(ctx *cli.Context, name string, actor orchestrator.Acto
 }
 
 func (c *commands) restore(ctx *cli.Context, name string, actor orchestrator.Actor) error {
+	options := orchestrator.RestoreOptions{Rewind: ctx.Bool("rewind"), AcceptLoss: ctx.Bool("accept-loss")}
+	if options.AcceptLoss && !options.Rewind {
+		return usagef(ctx, "--accept-loss needs --rewind")
+	}
 	file, err := openInput(ctx.Args().Get(1))
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	restored, err := c.Restore(ctx.Context, name, actor, file, ctx.Bool("rewind"))
+	restored, err := c.Restore(ctx.Context, name, actor, file, options)
 	if err != nil {
 		return err
 	}
@@ -91,6 +103,10 @@ func (c *commands) restore(ctx *cli.Context, name string, actor orchestrator.Act
 			return
 		}
 		p.linef("Rewound %s, giving up %s.", name, counted(int(restored.GivenUp), "commit"))
+		if len(restored.Lost) > 0 {
+			p.linef("Lost since the snapshot: %s.", strings.Join(restored.Lost, ", "))
+			p.linef("Copies shared since then keep their budgets, so lower the limits by as much before you grant them.")
+		}
 		p.linef("Every budget is exhausted until you run `capsule grant %s BUDGET`.", name)
 	})
 }
@@ -103,6 +119,14 @@ func (c *commands) grant(ctx *cli.Context, name string, actor orchestrator.Actor
 		}
 	}
 	return report(c.output, map[string][]string{"granted": budgets}, func(p page) { p.linef("Granted %s anew.", strings.Join(budgets, ", ")) })
+}
+
+func (c *commands) resetClock(ctx *cli.Context, name string, actor orchestrator.Actor) error {
+	receipt, err := c.ResetClock(ctx.Context, name, actor)
+	if err != nil {
+		return err
+	}
+	return report(c.output, receipt, func(p page) { p.linef("Reset the clock of %s. No budget has more left than before.", name) })
 }
 
 func (c *commands) placed(placed orchestrator.Placed, err error) error {

@@ -29,13 +29,15 @@ type Batch struct {
 	// ID, if set, gives each line without an id of its own the id ID-NUMBER, so
 	// that the same file can be run again.
 	ID string
+	// Repeat says that the file may have been run before, after Since.
+	Repeat bool
+	Since  session.Mark
 }
 
 // Failure is the "$error" of a failed call's line.
 type Failure struct {
 	*wire.Error
-	// ID is set for an unknown outcome.
-	ID string `json:"id,omitempty"`
+	session.Unsettled
 }
 
 // ErrStopped is in the error of a batch that did not reach its end.
@@ -63,7 +65,7 @@ func (b Batch) Run(ctx context.Context, conn *session.Conn, out io.Writer) error
 		if unknown == nil && wire.CodeOf(err) == wire.Unknown {
 			unknown = fmt.Errorf("call %d: %w", calls, err)
 		}
-		return encoder.Encode(map[string]Failure{"$error": {wire.AsError(err), session.UnknownID(err)}})
+		return encoder.Encode(map[string]Failure{"$error": {wire.AsError(err), session.UnsettledIn(err)}})
 	})
 	switch {
 	case first != nil && err != nil:
@@ -91,6 +93,7 @@ func (b Batch) read(ctx context.Context, steps chan<- session.Step) {
 			} else if step.Call.ID == "" && b.ID != "" {
 				step.Call.ID = fmt.Sprintf("%s-%d", b.ID, line.Number)
 			}
+			step.Call.Repeat, step.Call.Since = b.Repeat, b.Since
 		}
 		select {
 		case steps <- step:

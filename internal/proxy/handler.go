@@ -22,6 +22,8 @@ import (
 
 const (
 	callPrefix      = "/v1/capsules/"
+	markPrefix      = "/v1/marks/"
+	repeatHeader    = "Capsule-Repeat"
 	idHeader        = "Idempotency-Key"
 	statementHeader = "Capsule-Statement"
 	jsonType        = "application/json"
@@ -68,6 +70,8 @@ func (s *server) route(w http.ResponseWriter, r *http.Request) *problem {
 		return s.handle(w, r, http.MethodGet, s.describe)
 	case strings.HasPrefix(r.URL.Path, callPrefix):
 		return s.handle(w, r, http.MethodPost, s.call)
+	case strings.HasPrefix(r.URL.Path, markPrefix):
+		return s.handle(w, r, http.MethodGet, s.mark)
 	}
 	return noRoute()
 }
@@ -127,6 +131,19 @@ func (s *server) call(w http.ResponseWriter, r *http.Request) *problem {
 	return nil
 }
 
+func (s *server) mark(w http.ResponseWriter, r *http.Request) *problem {
+	record, err := s.Records.Find(strings.TrimPrefix(r.URL.Path, markPrefix))
+	if err != nil {
+		return problemOf(err)
+	}
+	mark, err := s.conn(record).Mark(r.Context())
+	if err != nil {
+		return problemOf(err)
+	}
+	writeJSON(w, http.StatusOK, jsonType, map[string]string{"mark": mark.String()})
+	return nil
+}
+
 func readCall(w http.ResponseWriter, r *http.Request) (call session.Call, _ *problem) {
 	// A page cannot send this type elsewhere without asking first, which fails.
 	kind, parameters, err := mime.ParseMediaType(r.Header.Get("Content-Type"))
@@ -138,6 +155,13 @@ func readCall(w http.ResponseWriter, r *http.Request) (call session.Call, _ *pro
 	}
 	if call.ID, err = idempotencyKey(r.Header.Values(idHeader)); err != nil {
 		return call, problemOf(err)
+	}
+	if values := r.Header.Values(repeatHeader); len(values) > 0 {
+		if call.Repeat = true; !slices.Equal(values, []string{"true"}) {
+			if call.Since, err = session.ParseMark(strings.Join(values, ",")); err != nil {
+				return call, problemOf(wire.Errorf(wire.Invalid, "%s must be true or a mark", repeatHeader).WithHint("leave it out of a first try"))
+			}
+		}
 	}
 	for encoded := range strings.FieldsFuncSeq(strings.Join(r.Header.Values(statementHeader), ","), func(r rune) bool { return r == ',' || r == ' ' }) {
 		statement, err := base64.StdEncoding.DecodeString(encoded)

@@ -136,7 +136,7 @@ func newDocument(needsToken bool) *document {
 		Components: components{Schemas: map[string]schema{"Problem": {
 			Type: "object",
 			Properties: map[string]schema{
-				"type": text, "title": text, "status": {Type: "integer"}, "detail": text, "code": text, "hint": text, "id": text,
+				"type": text, "title": text, "status": {Type: "integer"}, "detail": text, "code": text, "hint": text, "id": text, "mark": text,
 			},
 			Required: []string{"type", "title", "status", "detail", "code"},
 		}}},
@@ -159,13 +159,14 @@ func (d *document) add(name string, manifest wire.Manifest) {
 			Kind:    method.Kind,
 			Parameters: []parameter{
 				{idHeader, "header", "A repeat with the same key gives the first answer.", schema{Type: "string", MaxLength: wire.MaxCallID}},
+				{repeatHeader, "header", "On a repeat: a mark from before the first try, or true. The call then never runs twice.", schema{Type: "string"}},
 				{statementHeader, "header", "Signed statements in base64, with commas between.", schema{Type: "string"}},
 			},
 			RequestBody: body{"The arguments.", true, content(jsonType, args)},
 			Responses: map[string]body{
 				strconv.Itoa(http.StatusOK):             {Description: "The result.", Content: content(jsonType, objectSchema(method.Result, false))},
 				strconv.Itoa(http.StatusForbidden):      failure("The owner's policy denies the call."),
-				strconv.Itoa(http.StatusGatewayTimeout): failure("The outcome is unknown. Repeat the call only with the problem's id as its Idempotency-Key."),
+				strconv.Itoa(http.StatusGatewayTimeout): failure("The outcome is unknown. Repeat the call only with the problem's id as its Idempotency-Key, and its mark as Capsule-Repeat."),
 				"default":                               failure("The call failed."),
 			},
 		}}

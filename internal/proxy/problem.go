@@ -10,7 +10,7 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-// problem is an error as RFC 9457 has it. Code, hint and id are extensions.
+// problem is an error as RFC 9457 has it. Code, hint, id and mark are extensions.
 type problem struct {
 	Type   string    `json:"type"`
 	Title  string    `json:"title"`
@@ -18,7 +18,7 @@ type problem struct {
 	Detail string    `json:"detail"`
 	Code   wire.Code `json:"code"`
 	Hint   string    `json:"hint,omitempty"`
-	ID     string    `json:"id,omitempty"`
+	session.Unsettled
 }
 
 // statuses avoids 5xx for a definite failure, such as a declined card, since
@@ -44,8 +44,11 @@ func problemOf(err error) *problem {
 		status = http.StatusRequestEntityTooLarge
 	}
 	p := refuse(status, wire.AsError(err))
-	if p.ID = session.UnknownID(err); p.ID != "" {
+	if p.Unsettled = session.UnsettledIn(err); p.ID != "" {
 		p.Hint = "repeat it only with this id as its Idempotency-Key"
+		if p.Mark != "" {
+			p.Hint += ", and this mark as its " + repeatHeader
+		}
 	}
 	return p
 }

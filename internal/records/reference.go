@@ -31,6 +31,8 @@ type Reference struct {
 	ID        wire.ID  `cbor:"5,keyasint" json:"id"`
 	Address   string   `cbor:"6,keyasint" json:"address"`
 	Machine   wire.Key `cbor:"7,keyasint" json:"machine"`
+	// Chain has a signature of its own, so that readers that do not know it can check the rest.
+	Chain Pin `cbor:"-" json:"chain,omitzero"`
 }
 
 // SigningContext implements wire.Signable.
@@ -39,12 +41,13 @@ func (Reference) SigningContext() string { return "reference" }
 // referenceFile shows the fields as JSON. The signature is over their CBOR.
 type referenceFile struct {
 	Reference
-	Signature []byte `json:"signature"`
+	Signature      []byte `json:"signature"`
+	ChainSignature []byte `json:"chain_signature,omitempty"`
 }
 
 // Record returns what the reference says as a record.
 func (r Reference) Record() Record {
-	return Record{Owner: r.Owner, OwnerName: r.OwnerName, Name: r.Name, ID: r.ID, Address: r.Address, Machine: r.Machine}
+	return Record{Owner: r.Owner, OwnerName: r.OwnerName, Name: r.Name, ID: r.ID, Address: r.Address, Machine: r.Machine, Chain: r.Chain}
 }
 
 // SignReference returns the text of a reference to record's capsule.
@@ -54,12 +57,16 @@ func SignReference(record Record, owner ed25519.PrivateKey) ([]byte, error) {
 	}
 	reference := Reference{
 		Version: referenceVersion, Owner: record.Owner, OwnerName: record.OwnerName,
-		Name: record.Name, ID: record.ID, Address: record.Address, Machine: record.Machine,
+		Name: record.Name, ID: record.ID, Address: record.Address, Machine: record.Machine, Chain: Longest(record.ID, record.Chain),
 	}
 	if err := reference.check(); err != nil {
 		return nil, err
 	}
-	return fileformat.JSON(referenceFile{reference, wire.Sign(owner, reference).Signature}), nil
+	file := referenceFile{Reference: reference, Signature: wire.Sign(owner, reference).Signature}
+	if reference.Chain != (Pin{}) {
+		file.ChainSignature = wire.Sign(owner, reference.Chain).Signature
+	}
+	return fileformat.JSON(file), nil
 }
 
 // ParseReference reads the bytes of a reference file and checks its signature.
@@ -77,7 +84,10 @@ func ParseReference(data []byte) (Reference, error) {
 		return Reference{}, wire.Errorf(wire.Invalid, "this is not a capsule reference").WithHint("its owner makes one with `capsule ref NAME -o FILE`")
 	}
 	signed := wire.Signed[Reference]{Body: wire.Encode(file.Reference), Signature: file.Signature}
-	if _, err := signed.Open(file.Owner); err != nil {
+	if _, err = signed.Open(file.Owner); err == nil && file.Chain != (Pin{}) {
+		_, err = wire.Signed[Pin]{Body: wire.Encode(file.Chain), Signature: file.ChainSignature}.Open(file.Owner)
+	}
+	if err != nil {
 		return Reference{}, wire.Errorf(wire.Untrusted, "the reference has been altered: its owner's signature does not match").WithHint("ask the owner for a new one")
 	}
 	return file.Reference, file.check()
@@ -97,7 +107,8 @@ func (r Reference) check() error {
 type AddOptions struct {
 	// OwnerName is what to call the owner, in place of the name that she claims.
 	OwnerName string
-	// Replace lets the owner's name for a capsule pass to a new id.
+	// Replace lets the owner's name for a capsule pass to a new id, and her chain
+	// take the place of the one that this home has seen.
 	Replace bool
 }
 
@@ -114,6 +125,11 @@ func (s *Store) Add(reference Reference, options AddOptions) (Record, error) {
 			return err
 		case known.ID == record.ID:
 			known.moveTo(record.Address, record.Machine)
+			if options.Replace {
+				known.Chain = Pin{}
+			}
+			// Between two of one length, the owner's word counts.
+			known.Chain = Longest(known.ID, record.Chain, known.Chain)
 			record = known
 		case options.Replace:
 			record.OwnerName = known.OwnerName

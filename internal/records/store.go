@@ -43,7 +43,10 @@ func (s *Store) Get(owner wire.Key, name string) (Record, error) {
 // Put stores record in place of any other of its owner and name. It is for what
 // this home did itself; what others say goes through Add.
 func (s *Store) Put(record Record) error {
-	return s.locked(func() error { return s.put(record) })
+	return s.locked(func() error {
+		record.Chain = s.LongestSeen(record)
+		return s.put(record)
+	})
 }
 
 // Update changes a record under the store's lock. Change must keep Owner and

@@ -95,6 +95,9 @@ func (c Call) check() error {
 	if !utf8.ValidString(c.ID) || !utf8.ValidString(c.Method) {
 		return wire.Errorf(wire.Invalid, "the method and the id must be valid UTF-8")
 	}
+	if c.Repeat && c.ID == "" {
+		return wire.Errorf(wire.Invalid, "a repeat needs the id of the first try")
+	}
 	size := len(c.Method)
 	for name, text := range c.Text {
 		if !utf8.ValidString(name) || !utf8.ValidString(text) {

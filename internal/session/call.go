@@ -10,8 +10,8 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-// maxOvertaken bounds the calls that may come between a call and its repeat. It
-// is half of what a capsule remembers, since past that the repeat could run anew.
+// maxOvertaken bounds the calls that may come between a call and its repeat, at an
+// image that gives no marks. Past half of what it remembers the repeat could run anew.
 const maxOvertaken = 2048
 
 // Call is a call of a method.
@@ -25,6 +25,9 @@ type Call struct {
 	ID string
 	// Statements are presented beside those of the Config, for this call alone.
 	Statements [][]byte
+	// Repeat says that the call may have been made before under ID, after Since.
+	Repeat bool
+	Since  Mark
 }
 
 // Call makes a call happen at most once, and returns its result as JSON. If it
@@ -51,6 +54,8 @@ type pending struct {
 	Call
 	conn    *Conn
 	inOrder bool
+	// chosenID is set if the caller gave the id, which an earlier call may have had.
+	chosenID bool
 
 	// session and request are those of the attempt under way.
 	session *Session
@@ -59,6 +64,10 @@ type pending struct {
 	// number among those that may.
 	changes bool
 	place   int64
+	// encoded is what it sent. A repeat sends the same, whatever image has come since.
+	encoded wire.Call
+	// since is a mark from before every attempt that may have run.
+	since wire.Mark
 
 	// doubt is set once an attempt that may have changed something got no
 	// answer. Only the capsule's verdict on a repeat clears it up: whatever else
@@ -78,36 +87,22 @@ type pending struct {
 }
 
 func (c *Conn) prepare(call Call, inOrder bool) *pending {
-	if call.ID == "" {
-		call.ID = wire.NewID().String()
-	}
 	err := call.check()
-	return &pending{Call: call, conn: c, inOrder: inOrder, settled: err != nil, err: err}
+	p := &pending{Call: call, conn: c, inOrder: inOrder, chosenID: call.ID != "", doubt: call.Repeat, since: call.Since.at, settled: err != nil, err: err}
+	if !p.chosenID {
+		p.ID = wire.NewID().String()
+	}
+	if err == nil && call.Since != markOf(c.config.Capsule.ID, call.Since.at) {
+		p.giveUp(errors.New("its mark is that of another capsule, which this one may have replaced"))
+	}
+	return p
 }
 
 // send begins an attempt. If it reports false, nothing was sent.
 func (p *pending) send(ctx context.Context, s *Session) bool {
-	method, known := s.Manifest().Method(p.Method)
-	if !known {
-		p.giveUp(noMethod(p.Method, s.Manifest()))
-		return false
-	}
-	if p.changes = s.mayChange(method); p.changes {
-		p.place = p.conn.changes.Add(1)
-	}
-	if p.doubt && p.place-p.doubtPlace > maxOvertaken {
-		p.giveUp(errors.New("its answer was lost, and after so many other calls the capsule may have forgotten its id"))
-		return false
-	}
-	call, err := p.encode(method)
+	err := p.compose(s)
 	if err == nil {
-		if method.Signed {
-			call.Signature = wire.Sign(s.config.Key, wire.Authorship{
-				Capsule: s.identity.Capsule, Author: policies.KeyOf(s.config.Key), Method: call.Method, Args: call.Args, ID: call.ID,
-			}).Signature
-		}
-		call.InOrder = p.inOrder
-		p.request, err = s.send(ctx, slices.Concat(s.config.Statements, p.Statements), string(wire.OpCall), wire.Encode(call))
+		p.request, err = s.send(ctx, slices.Concat(s.config.Statements, p.Statements), string(wire.OpCall), wire.Encode(p.encoded))
 	}
 	if p.session, p.err = s, err; err == nil {
 		return true
@@ -116,6 +111,43 @@ func (p *pending) send(ctx context.Context, s *Session) bool {
 		p.giveUp(err)
 	}
 	return false
+}
+
+// compose makes the message of an attempt on s.
+func (p *pending) compose(s *Session) (err error) {
+	method, known := s.Manifest().Method(p.Method)
+	marks := s.Current()
+	if p.changes = s.mayChange(method); p.changes {
+		p.place = p.conn.changes.Add(1)
+	}
+	switch {
+	case !known && (!marks || !p.doubt && !p.chosenID):
+		// With an id that it may know, the capsule is asked: an upgrade can rename a method.
+		return noMethod(p.Method, s.Manifest())
+	case !marks && p.Repeat:
+		return errNoMarks
+	case !marks && p.doubt && p.place-p.doubtPlace > maxOvertaken:
+		return errors.New("its answer was lost, and after so many other calls the capsule may have forgotten its id")
+	}
+	if !p.doubt {
+		p.since = s.latestMark()
+	}
+	if !p.doubt || p.encoded.ID == "" {
+		if p.encoded, err = p.encode(method); err != nil {
+			return err
+		}
+	}
+	call := &p.encoded
+	if method.Signed {
+		call.Signature = wire.Sign(s.config.Key, wire.Authorship{
+			Capsule: s.identity.Capsule, Author: policies.KeyOf(s.config.Key), Method: call.Method, Args: call.Args, ID: call.ID,
+		}).Signature
+	}
+	// A query in a sequence must not overtake a call that is refused for its mark.
+	if call.InOrder = p.inOrder; marks && (p.changes || p.doubt || p.inOrder) {
+		call.Since, call.Repeat = max(p.since, wire.Origin), p.doubt
+	}
+	return nil
 }
 
 // mayChange reports whether a call of method may change state or spend a budget.
@@ -133,8 +165,9 @@ func (p *pending) receive(ctx context.Context) {
 	switch code := wire.CodeOf(err); {
 	case err == nil:
 		answer, err := wire.Decode[wire.Answer](body)
+		p.session.noteMark(answer.Mark)
 		if p.settled, p.result = true, answer.JSON; err != nil || !json.Valid(answer.JSON) {
-			p.result, p.err = nil, &UnknownError{ID: p.ID, Cause: errors.New("the capsule's answer is malformed")}
+			p.result, p.err = nil, p.unknown(errors.New("the capsule's answer is malformed"))
 		}
 	case sentUnanswered(err) && !p.changes:
 		p.err = &harmlessError{err}
@@ -145,13 +178,24 @@ func (p *pending) receive(ctx context.Context) {
 	case passing(err):
 		p.session.retireAfter(err)
 	case code == wire.Unknown:
-		p.settled, p.err = true, &UnknownError{ID: p.ID, Cause: err}
+		p.settled, p.err = true, p.unknown(err)
 	case code == wire.NotFound, code == wire.Untrusted:
 		// A capsule that is destroyed or lacks its state has not looked up the id.
 		p.giveUp(err)
+	case code == wire.Invalid && !p.session.has(p.Method):
+		p.settled, p.err = true, noMethod(p.Method, p.session.Manifest())
 	default:
 		p.settled = true
 	}
+}
+
+func (s *Session) has(method string) bool {
+	_, known := s.Manifest().Method(method)
+	return known
+}
+
+func (p *pending) unknown(cause error) error {
+	return &UnknownError{ID: p.ID, Since: markOf(p.conn.config.Capsule.ID, p.since), Cause: cause}
 }
 
 // pressing reports whether to keep trying past errors that do not look passing.
@@ -162,7 +206,7 @@ func (p *pending) pressing() bool {
 
 func (p *pending) giveUp(err error) {
 	if p.settled, p.err = true, err; p.doubt {
-		p.err = &UnknownError{ID: p.ID, Cause: err}
+		p.err = p.unknown(err)
 	} else if said := wire.AsError(err); said.Code == wire.Failed {
 		// Failed settles an earlier call with this id, so only the capsule may say it.
 		p.err = wire.Errorf(wire.Unavailable, "%s", said.Message).WithHint("%s", said.Hint)

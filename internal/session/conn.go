@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/records"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -29,6 +30,7 @@ type Conn struct {
 	current  *Session
 	opening  *opening
 	location hubapi.Location
+	seen     records.Pin
 	// answering is set from a host's first answer until a request gives up.
 	// While it is not, an address where nothing listens fails at once.
 	answering bool
@@ -46,7 +48,7 @@ func New(config Config) *Conn {
 	if config.RetryFor == 0 {
 		config.RetryFor = defaultRetryFor
 	}
-	c := &Conn{config: config, location: hubapi.Location{Address: config.Address}}
+	c := &Conn{config: config, seen: config.Seen, location: hubapi.Location{Address: config.Address}}
 	c.life, c.close = context.WithCancel(context.Background())
 	return c
 }
@@ -151,6 +153,7 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 			<-s.ended
 			stop()
 		}()
+		c.advance(records.PinOf(s.identity.Capsule, s.Chain()))
 		// The machine comes from the chain, not from the hub.
 		to = hubapi.Location{Address: s.Address(), Machine: s.Identity().Machine}
 		moved := to.Address != from.Address || from.Machine != wire.Key{} && to.Machine != from.Machine
@@ -167,9 +170,26 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 	close(attempt.done)
 }
 
+func (c *Conn) longestSeen() records.Pin {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.seen
+}
+
+// advance takes a chain that goes on from the one seen.
+func (c *Conn) advance(pin records.Pin) {
+	c.mu.Lock()
+	longer := pin != c.seen
+	c.seen = pin
+	c.mu.Unlock()
+	if longer && c.config.Advanced != nil {
+		c.config.Advanced(pin)
+	}
+}
+
 func (c *Conn) follow(address string) (*Session, error) {
 	config := c.config
-	config.Dial = c.dial
+	config.Dial, config.Seen = c.dial, c.longestSeen()
 	for range maxHops {
 		config.Address = address
 		s, err := Open(c.life, config)

@@ -47,7 +47,9 @@ func (e *NoAnswerError) report() *wire.Error {
 // wire.Unknown.
 type UnknownError struct {
 	// ID is the only id under which the call can safely be repeated.
-	ID    string
+	ID string
+	// Since comes before its first try.
+	Since Mark
 	Cause error
 }
 
@@ -57,17 +59,33 @@ func (e *UnknownError) Error() string { return e.report().Message }
 func (e *UnknownError) Unwrap() []error { return []error{e.report(), e.Cause} }
 
 func (e *UnknownError) report() *wire.Error {
-	return wire.Errorf(wire.Unknown, "the outcome of the call with id %s is unknown: %v", printable(e.ID), e.Cause).
-		WithHint("repeat it only with the same id: --id %s", printable(e.ID))
+	report := wire.Errorf(wire.Unknown, "the outcome of the call with id %s is unknown: %v", printable(e.ID), e.Cause)
+	const sameID = "repeat it only with the same id: --id %s"
+	switch {
+	case errors.Is(e.Cause, errNoMarks):
+		return report.WithHint("%s", errNoMarks.Hint)
+	case e.Since == Mark{}:
+		return report.WithHint(sameID, printable(e.ID))
+	}
+	return report.WithHint(sameID+" --repeat --since %s", printable(e.ID), e.Since)
+}
+
+// Unsettled is what a caller must keep of a call in order to repeat it.
+type Unsettled struct {
+	ID   string `json:"id,omitempty"`
+	Mark string `json:"mark,omitempty"`
+}
+
+// UnsettledIn returns the call whose outcome err leaves unknown, or the zero value.
+func UnsettledIn(err error) Unsettled {
+	if unknown, ok := errors.AsType[*UnknownError](err); ok {
+		return Unsettled{unknown.ID, unknown.Since.String()}
+	}
+	return Unsettled{}
 }
 
 // UnknownID returns the id of the call whose outcome err leaves unknown, or "".
-func UnknownID(err error) string {
-	if unknown, ok := errors.AsType[*UnknownError](err); ok {
-		return unknown.ID
-	}
-	return ""
-}
+func UnknownID(err error) string { return UnsettledIn(err).ID }
 
 // harmlessError is a request without an answer that cannot have changed anything.
 type harmlessError struct{ cause error }

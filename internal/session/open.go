@@ -29,6 +29,8 @@ const (
 type Config struct {
 	// Capsule is pinned: no other is ever sent a request.
 	Capsule hubapi.Ref
+	// Seen is the chain that the guest's must go on from.
+	Seen    records.Pin
 	Address string
 	Key     ed25519.PrivateKey
 	// Statements are signed statements, presented in every session.
@@ -50,6 +52,8 @@ type Config struct {
 	// Moved, if set, is told of a new address or machine once the capsule has
 	// proved itself there.
 	Moved func(hubapi.Location)
+	// Advanced, if set, is told of a longer chain than any seen before.
+	Advanced func(records.Pin)
 
 	// relayedTo is the address of the capsule's host, if Address only relays.
 	relayedTo string
@@ -59,6 +63,7 @@ type Config struct {
 func ForRecord(store *records.Store, record records.Record, key ed25519.PrivateKey) Config {
 	return Config{
 		Capsule: hubapi.Ref{Owner: record.Owner, ID: record.ID},
+		Seen:    store.LongestSeen(record),
 		Address: record.Address,
 		Key:     key,
 		Locate: func(context.Context) string {
@@ -68,7 +73,8 @@ func ForRecord(store *records.Store, record records.Record, key ed25519.PrivateK
 			return ""
 		},
 		// In a read-only home the old address still forwards.
-		Moved: func(to hubapi.Location) { _ = store.Moved(record, to.Address, to.Machine) },
+		Moved:    func(to hubapi.Location) { _ = store.Moved(record, to.Address, to.Machine) },
+		Advanced: func(pin records.Pin) { _ = store.Seen(record, pin) },
 	}
 }
 
@@ -103,7 +109,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	if err != nil {
 		err = handshakeError(err)
 	} else {
-		identity, err = verify(config.Capsule, greeting, conn.ConnectionState())
+		identity, err = verify(config.Capsule, config.Seen, greeting, conn.ConnectionState())
 	}
 	if err != nil {
 		raw.Close()
@@ -112,7 +118,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	return start(config, conn, greeting, identity), nil
 }
 
-func verify(pinned hubapi.Ref, greeting wire.Greeting, state tls.ConnectionState) (wire.Identity, error) {
+func verify(pinned hubapi.Ref, seen records.Pin, greeting wire.Greeting, state tls.ConnectionState) (wire.Identity, error) {
 	if greeting.Chain.Owner != pinned.Owner {
 		return wire.Identity{}, impostor("it is a capsule of %s, not of %s", greeting.Chain.Owner, pinned.Owner)
 	}
@@ -122,6 +128,9 @@ func verify(pinned hubapi.Ref, greeting wire.Greeting, state tls.ConnectionState
 	}
 	if identity.Capsule != pinned.ID {
 		return wire.Identity{}, impostor("it has the id %s, not %s", identity.Capsule, pinned.ID)
+	}
+	if !seen.Admits(pinned.ID, greeting.Chain) {
+		return wire.Identity{}, impostor("it is a guest that the capsule has left, or was set up by one")
 	}
 	if key, err := hosting.PeerKey(state); err != nil || key != identity.Guest {
 		return wire.Identity{}, impostor("it lacks the key that the capsule's identity ends in")

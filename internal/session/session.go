@@ -48,6 +48,7 @@ type Session struct {
 
 	mu       sync.Mutex
 	seq      uint64
+	mark     wire.Mark             // the latest that the guest has given
 	open     map[*request]struct{} // queued or unanswered
 	sent     map[uint64]*request
 	watchdog *time.Timer // runs while sent is not empty
@@ -69,7 +70,7 @@ type request struct {
 
 func start(config Config, conn *tls.Conn, greeting wire.Greeting, identity wire.Identity) *Session {
 	s := &Session{
-		config: config, conn: conn, greeting: greeting, identity: identity,
+		config: config, conn: conn, greeting: greeting, identity: identity, mark: greeting.Mark,
 		turn: make(chan struct{}, 1), slots: make(chan struct{}, maxInFlight),
 		queue: make(chan *request, maxInFlight), ended: make(chan struct{}),
 		open: map[*request]struct{}{}, sent: map[uint64]*request{},
@@ -89,6 +90,10 @@ func (s *Session) Chain() wire.Chain { return s.greeting.Chain }
 
 // Manifest describes the guest's image.
 func (s *Session) Manifest() wire.Manifest { return s.greeting.Manifest }
+
+// Current reports whether the image is newer than the first release's, which gives no
+// marks, cannot reset its clock, and does not say what a rewind lost.
+func (s *Session) Current() bool { return s.greeting.Mark != 0 }
 
 // Address is that of the capsule's own hub, even if another relays the session.
 func (s *Session) Address() string { return cmp.Or(s.config.relayedTo, s.config.Address) }

@@ -8,6 +8,7 @@ import (
 	"path"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"capsule.example/capsule/runtime/wire"
@@ -18,6 +19,10 @@ type blobs struct {
 	root         *os.Root
 	live, staged string
 	quota        int64
+	// memory is the guest's, in bytes. It bounds what one commit can write.
+	memory atomic.Int64
+	// leaving counts the decisions on a transfer that the guest is making.
+	leaving atomic.Int32
 
 	mu sync.Mutex
 	// sizes is read from the folder when it is first needed.
@@ -41,6 +46,37 @@ func storageError(err error) error {
 		err = failure.Err
 	}
 	return wire.Errorf(wire.Failed, "the host's storage failed: %v", err)
+}
+
+func (b *blobs) sizeFor(record instance) { b.memory.Store(int64(record.Resources.MemoryMiB) << 20) }
+
+// largest is the most that callers can bring the state to: they are refused only
+// after the commit that fills the quota.
+func (b *blobs) largest() int64 { return b.quota + b.memory.Load() }
+
+// limits leave the owner of a full capsule room to write all of it again, as a
+// rewind does. A guest that does not ask for that gets it for its tombstone.
+func (b *blobs) limits(w wire.Write) (bytes int64, count int) {
+	if w.Reserve || b.leaving.Load() > 0 {
+		return 2 * b.largest(), 2 * maxBlobs
+	}
+	return b.quota, maxBlobs
+}
+
+// room tells a guest whether to refuse its callers' changes.
+func (b *blobs) room() (wire.Room, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	err := b.measure()
+	return wire.Room{Full: total(b.sizes) >= b.quota}, err
+}
+
+// measure needs mu.
+func (b *blobs) measure() (err error) {
+	if b.sizes == nil {
+		b.sizes, err = listIDs(b.root, b.live)
+	}
+	return storageError(err)
 }
 
 func (b *blobs) overQuota() error {
@@ -121,7 +157,7 @@ func (b *blobs) read(r wire.Read) ([]byte, error) {
 }
 
 // write syncs once, and the folders too when it starts a blob.
-func (b *blobs) write(w wire.Write) (err error) {
+func (b *blobs) write(w wire.Write) error {
 	if w.Offset < 0 || len(w.Data) > wire.MaxBlobChunk {
 		return wire.Errorf(wire.Invalid, "a write takes up to %d bytes", wire.MaxBlobChunk)
 	}
@@ -130,21 +166,22 @@ func (b *blobs) write(w wire.Write) (err error) {
 	if b.destroyed {
 		return errNoInstance
 	}
-	if b.sizes == nil {
-		if b.sizes, err = listIDs(b.root, b.live); err != nil {
-			return storageError(err)
-		}
+	if err := b.measure(); err != nil {
+		return err
 	}
 	size, exists := b.sizes[w.Blob]
 	if w.Offset > size {
 		return errShortBlob
 	}
 	end := w.Offset + int64(len(w.Data))
-	if total(b.sizes)-size+end > b.quota || !exists && len(b.sizes) >= maxBlobs {
+	if bytes, count := b.limits(w); total(b.sizes)-size+end > bytes || !exists && len(b.sizes) >= count {
 		return b.overQuota()
 	}
 	if err := b.store(w); err != nil {
-		b.sizes = nil
+		if b.sizes = nil; !exists {
+			// Each try has a new name, so a full disk would use up the count.
+			_ = b.root.Remove(path.Join(b.live, w.Blob.String()))
+		}
 		return storageError(err)
 	}
 	b.sizes[w.Blob] = end

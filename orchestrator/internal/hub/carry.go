@@ -157,7 +157,6 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 		defer remote.close()
 		target = remote
 	}
-	target = checkedTarget{target, source}
 
 	var outcome hosting.Outcome
 	if hello != nil {
@@ -166,8 +165,8 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 		outcome, err = hosting.Finish(ctx, source, target, t.ID)
 	}
 	// The caller has named the purpose and the target, so neither may end a capsule.
-	if source.commit != nil {
-		t.Purpose = source.commit.Purpose
+	if outcome.Link != nil {
+		t.Purpose = outcome.Link.Purpose
 	} else if t.Purpose == wire.Migrate || t.Purpose == wire.Upgrade {
 		outcome.Committed = false // a tombstone forgets no commit
 	}
@@ -184,7 +183,7 @@ func (h *Hub) courier(ctx context.Context, t transfer, hello *wire.Hello) (commi
 	if outcome.Committed || gone {
 		err = nil
 	}
-	if failure := h.conclude(t, source.commit != nil); failure != nil {
+	if failure := h.conclude(t, outcome.Link != nil); failure != nil {
 		return false, unfinished(outcome, failure)
 	}
 	result := "given up"

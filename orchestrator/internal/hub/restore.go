@@ -121,14 +121,19 @@ func (g *guest) checkStaging(extents []wire.Extent) error {
 	if err != nil {
 		return storageError(err)
 	}
-	room := b.quota
+	record, err := g.hub.records.instance(g.id)
+	if err != nil {
+		return err
+	}
+	b.sizeFor(record)
+	room := b.largest()
 	for i, extent := range extents {
 		if room -= extent.Size; room < 0 || i >= maxBlobs {
 			return b.overQuota()
 		}
 		sizes[extent.Blob] = extent.Size
 	}
-	if total(sizes) > 2*b.quota || len(sizes) > 2*maxBlobs {
+	if total(sizes) > 2*b.largest() || len(sizes) > 2*maxBlobs {
 		return b.overQuota()
 	}
 	return nil

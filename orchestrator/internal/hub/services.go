@@ -27,9 +27,11 @@ func (h *Hub) serveGuest(conn net.Conn) {
 	defer g.release()
 	// A stream may outlast its instance in the backlog. A destruction from here on
 	// marks the blobs of the guest that is held, so no write needs to ask again.
-	if _, err := h.records.instance(id); err != nil {
+	record, err := h.records.instance(id)
+	if err != nil {
 		return
 	}
+	g.blobs.sizeFor(record)
 	var outer net.Conn
 	handlers := g.storage()
 	wire.OpDial.Handle(handlers, func(ctx context.Context, address string) (_ wire.None, err error) {
@@ -62,15 +64,24 @@ func (h *Hub) serveGuest(conn net.Conn) {
 func (g *guest) storage() wire.Handlers {
 	handlers := wire.Handlers{}
 	wire.OpRead.Handle(handlers, func(_ context.Context, read wire.Read) ([]byte, error) { return g.blobs.read(read) })
-	wire.OpWrite.Handle(handlers, func(_ context.Context, write wire.Write) (wire.None, error) {
+	wire.OpWrite.Handle(handlers, func(_ context.Context, write wire.Write) (wire.Room, error) {
 		began := time.Now()
 		err := g.blobs.write(write)
 		g.hub.metrics.writes.Observe(time.Since(began).Seconds())
 		if err != nil {
 			g.hub.metrics.refusals.WithLabelValues("write").Inc()
 			g.hub.complain("a write failed", "instance", g.id, "cause", err)
+			return wire.Room{}, err
 		}
-		return wire.None{}, err
+		return g.blobs.room()
+	})
+	wire.OpRoom.Handle(handlers, func(context.Context, wire.None) (wire.Room, error) {
+		room, err := g.blobs.room()
+		if room.Full {
+			g.hub.metrics.refusals.WithLabelValues("write").Inc()
+			g.hub.complain("a capsule has reached its disk quota", "instance", g.id)
+		}
+		return room, err
 	})
 	wire.OpKeep.Handle(handlers, func(_ context.Context, kept []wire.ID) (wire.None, error) { return wire.None{}, g.blobs.keep(kept) })
 	wire.OpPromote.Handle(handlers, func(context.Context, wire.None) (wire.None, error) { return wire.None{}, g.blobs.promote() })

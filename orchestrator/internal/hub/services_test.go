@@ -150,17 +150,42 @@ func TestStorage(t *testing.T) {
 	wantError(t, storageError(&fs.PathError{Op: "write", Path: "blobs", Err: syscall.ENOSPC}), wire.Failed, "disk is full")
 }
 
-func TestRestoresDoNotPileUp(t *testing.T) {
+func TestAFullCapsuleHasABoundedReserve(t *testing.T) {
 	const quota = 100
-	s, ctx := newSite(t, func(s *site) { s.config.Limits.DiskBytes = quota }), t.Context()
+	root := must(os.OpenRoot(t.TempDir()))
+	defer root.Close()
+	b := newBlobs(root, wire.ID{}, quota)
+	hub := (&guest{hub: newSite(t).hub, blobs: b}).storage()
+	write := func(blob byte, size int, reserve bool) (wire.Room, error) {
+		return wire.OpWrite.Do(t.Context(), hub, wire.Write{Blob: wire.ID{blob}, Data: make([]byte, size), Reserve: reserve})
+	}
+	if must(write(1, quota-1, true)).Full || !must(write(2, 2, true)).Full || !must(wire.OpRoom.Do(t.Context(), hub, wire.None{})).Full {
+		t.Fatal("the guest is not told when the quota is reached")
+	}
+	wantError(t, errOf(write(3, quota, true)), wire.Limit, "quota")
+
+	// A guest that does not ask for the reserve gets it only while it decides to leave.
+	wantError(t, errOf(write(3, 1, false)), wire.Limit, "quota")
+	b.leaving.Add(1)
+	must(write(3, 1, false))
+
+	must(wire.OpKeep.Do(t.Context(), hub, []wire.ID{{3}}))
+	if must(wire.OpRoom.Do(t.Context(), hub, wire.None{})).Full {
+		t.Fatal("room that was freed does not count")
+	}
+}
+
+func TestRestoresDoNotPileUp(t *testing.T) {
+	s, ctx := newSite(t, func(s *site) { s.config.Limits.DiskBytes = 100 }), t.Context()
 	card, c := s.install(alice, "card"), s.as(alice)
+	largest := 100 + int64(must(s.hub.records.instance(card.instance)).Resources.MemoryMiB)<<20
 	_, hub := s.asGuest(card.instance)
 	restore := func() error {
 		var file bytes.Buffer
 		header := hubapi.SnapshotHeader{
-			Instance: card.instance, Chain: *s.guest(card).state.Chain, State: wire.Snapshot{Blobs: []wire.Extent{{Blob: wire.NewID(), Size: quota}}},
+			Instance: card.instance, Chain: *s.guest(card).state.Chain, State: wire.Snapshot{Blobs: []wire.Extent{{Blob: wire.NewID(), Size: largest}}},
 		}
-		check(t, hubapi.WriteSnapshot(&file, header, func(wire.Extent) io.Reader { return bytes.NewReader(make([]byte, quota)) }))
+		check(t, hubapi.WriteSnapshot(&file, header, func(wire.Extent) io.Reader { return bytes.NewReader(make([]byte, largest)) }))
 		return errOf(c.Restore(ctx, hubapi.Restore{Capsule: card.Ref, KeepStale: true}, &file))
 	}
 	for range 2 {
@@ -179,7 +204,7 @@ func FuzzGuestRequest(f *testing.F) {
 	g := &guest{hub: newSite(f).hub, blobs: newBlobs(root, wire.ID{}, 64)}
 	f.Fuzz(func(t *testing.T, op string, body []byte) {
 		_, _ = g.storage().Do(t.Context(), op, body)
-		if size := must(g.blobs.size()); size > 64 {
+		if size := must(g.blobs.size()); size > 2*64 {
 			t.Fatalf("%d bytes are stored", size)
 		}
 	})
