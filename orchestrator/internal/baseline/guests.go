@@ -23,6 +23,7 @@ import (
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/orchestrator/internal/swtpm"
 	"capsule.example/capsule/orchestrator/internal/vhost"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
@@ -138,8 +139,9 @@ func (r *run) throughLibvirt(path string) (func(context.Context, *run) (result, 
 	if err := errors.Join(readErr, ledgerErr, dirErr, os.Chmod(runtimeDir, 0o711)); err != nil {
 		return nil, err
 	}
+	silent := slog.New(slog.DiscardHandler)
 	driver, err := hypervisor.OpenLibvirt(context.Background(), hypervisor.Config{
-		RuntimeDir: runtimeDir, Owner: "baseline", Ledger: ledger, Logger: slog.New(slog.DiscardHandler),
+		RuntimeDir: runtimeDir, Owner: "baseline", Ledger: ledger, Logger: silent, Monitor: watchdog.NewMonitor(0, silent),
 	})
 	if err != nil {
 		return nil, err

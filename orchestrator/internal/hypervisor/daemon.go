@@ -15,6 +15,7 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -54,6 +55,10 @@ type daemon struct {
 	credential *syscall.Credential // nil for this user
 	ledger     *proc.Ledger
 	log        *slog.Logger
+
+	life killable
+	// started is set once the present libvirtd is due to answer.
+	started atomic.Bool
 
 	stop    context.CancelFunc
 	stopped chan struct{}
@@ -173,6 +178,7 @@ func (d *daemon) run(ctx context.Context) error {
 		return errors.Join(err, cmd.Process.Kill(), cmd.Wait())
 	}
 	defer d.ledger.Remove(process)
+	defer d.live(ctx, process)()
 	_ = cmd.Wait() // any end is a failure, and the state tells which
 	return fmt.Errorf("libvirtd ended (%v); its last error was %q", cmd.ProcessState, stderr.text)
 }

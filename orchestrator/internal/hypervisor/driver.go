@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -38,6 +39,10 @@ type Guest interface {
 	Resume(ctx context.Context) error
 	// Dial opens a stream to the guest, or fails with ErrRefused or ErrBusy.
 	Dial(ctx context.Context, port uint32) (Stream, error)
+	// PID is the guest's process, or 0 if it is none.
+	PID() watchdog.PID
+	// Sample says how the guest is scheduled.
+	Sample(ctx context.Context) (watchdog.Sample, error)
 	// Done is closed when the guest can no longer be reached. Close it then.
 	Done() <-chan struct{}
 	// Err says why Done is closed: ErrExited, or what the guest did wrong.

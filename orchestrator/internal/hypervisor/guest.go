@@ -50,8 +50,9 @@ type qemuGuest struct {
 	processErr error
 	console    *net.UnixConn
 
-	copying sync.WaitGroup
-	close   func() error
+	starting killable
+	copying  sync.WaitGroup
+	close    func() error
 }
 
 // Create implements Driver.
@@ -70,7 +71,7 @@ func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 		if closeErr := g.Close(); closeErr != nil {
 			l.config.Logger.Warn("a guest that failed to start may be left", "domain", g.name, "cause", closeErr)
 		}
-		if !errors.Is(err, errInterrupted) {
+		if !errors.Is(err, errInterrupted) && !g.starting.replaced.Load() {
 			return nil, apparmor.Explain(fmt.Errorf("create the virtual machine: %w", err))
 		}
 		if attempt == createAttempts {
@@ -81,6 +82,9 @@ func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 
 func (g *qemuGuest) create(ctx context.Context, spec Spec) error {
 	l := g.driver
+	ctx, done := l.attend(ctx)
+	defer done()
+	defer g.watchStart().Stop()
 	if err := makePassable(g.dir); err != nil {
 		return err
 	}
@@ -173,6 +177,9 @@ func (g *qemuGuest) acceptQEMU(name string, serve func(conn *net.UnixConn, pid i
 
 func (g *qemuGuest) attachDevice(conn *net.UnixConn, pid int) {
 	g.process, g.processErr = g.driver.config.Ledger.Add(pid)
+	if g.processErr == nil {
+		g.starting.process.Store(new(g.process))
+	}
 	g.device.Attach(conn)
 }
 
@@ -184,6 +191,8 @@ func (g *qemuGuest) stopAccepting() {
 }
 
 func (g *libvirtGuest) Resume(ctx context.Context) error {
+	ctx, done := g.driver.attend(ctx)
+	defer done()
 	err := g.driver.endpoint.repeat(ctx, func(client *libvirt.Libvirt) error {
 		d, err := client.DomainLookupByName(g.name)
 		if err != nil {
@@ -239,6 +248,8 @@ func (g *qemuGuest) end() error {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
+	ctx, done := l.attend(ctx)
+	defer done()
 	err := l.endpoint.repeat(ctx, func(client *libvirt.Libvirt) error { return destroyDomain(client, g.name) })
 	if g.console != nil {
 		_ = g.console.SetReadDeadline(time.Now().Add(consoleTimeout))

@@ -18,6 +18,7 @@ import (
 	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/internal/kvm"
 	"capsule.example/capsule/orchestrator/internal/proc"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -43,6 +44,8 @@ type Config struct {
 	Owner  string
 	Ledger *proc.Ledger
 	Logger *slog.Logger
+	// Monitor replaces a private libvirtd that is frozen, and reports another.
+	Monitor *watchdog.Monitor
 }
 
 // Libvirt runs guests as transient QEMU domains.
@@ -50,6 +53,7 @@ type Libvirt struct {
 	config   Config
 	daemon   *daemon // nil with an existing libvirtd
 	endpoint endpoint
+	watch    *watchdog.Watch // over libvirtd
 	emulator string
 	virtType string
 	qemuUID  uint32
@@ -86,6 +90,7 @@ func OpenLibvirt(ctx context.Context, config Config) (*Libvirt, error) {
 	} else if err := l.join(ctx); err != nil {
 		return nil, err
 	}
+	l.watchLibvirtd()
 	if err = l.chooseVirtType(ctx); err == nil {
 		err = makePassable(l.bootsDir())
 	}
@@ -192,6 +197,7 @@ func (l *Libvirt) Name() string {
 
 // Close implements Driver.
 func (l *Libvirt) Close() error {
+	l.watch.Stop()
 	err := os.RemoveAll(l.bootsDir())
 	if l.daemon != nil {
 		err = errors.Join(err, l.daemon.close())

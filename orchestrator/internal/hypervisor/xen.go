@@ -55,6 +55,7 @@ func OpenXen(ctx context.Context, config Config) (*Xen, error) {
 	if err := errors.Join(os.RemoveAll(l.bootsDir()), makePassable(l.bootsDir())); err != nil {
 		return nil, err
 	}
+	l.watchLibvirtd()
 	ctx, x.stopWatching = context.WithCancel(context.WithoutCancel(ctx))
 	x.watching.Go(func() { x.watch(ctx) })
 	return x, nil
@@ -93,6 +94,8 @@ func (x *Xen) Create(ctx context.Context, spec Spec) (Guest, error) {
 }
 
 func (x *Xen) createPaused(ctx context.Context, name string, spec Spec) (libvirt.Domain, error) {
+	ctx, done := x.libvirt.attend(ctx)
+	defer done()
 	// Xen has read the image when libvirt answers.
 	kernel := filepath.Join(x.libvirt.bootsDir(), wire.NewID().String())
 	defer os.Remove(kernel)

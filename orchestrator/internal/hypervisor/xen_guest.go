@@ -131,7 +131,9 @@ func (g *xenGuest) end() error {
 		// Xen cannot free a domain while its pages are mapped.
 		err = os.NewSyscallError("munmap", unix.Munmap(g.area))
 	}
-	if failure := g.driver.endpoint.repeat(context.Background(), func(client *libvirt.Libvirt) error {
+	ctx, done := g.driver.attend(context.Background())
+	defer done()
+	if failure := g.driver.endpoint.repeat(ctx, func(client *libvirt.Libvirt) error {
 		return destroyDomain(client, g.name)
 	}); failure != nil {
 		err = errors.Join(err, fmt.Errorf("destroy the virtual machine: %w", failure))

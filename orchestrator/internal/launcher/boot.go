@@ -41,6 +41,7 @@ type boot struct {
 	tpm     *swtpm.TPM
 	guest   hypervisor.Guest
 	streams sync.WaitGroup
+	vitals  vitals
 	// listening tells, by port, whether the guest has ever taken a stream.
 	listening [wire.PortHost + 1]atomic.Bool
 
@@ -61,6 +62,7 @@ func (l *Launcher) newBoot(id wire.ID, r record) *boot {
 	b.markReady = sync.OnceFunc(func() {
 		b.startedAt = time.Now()
 		close(b.ready)
+		b.measureBoot()
 	})
 	return b
 }
@@ -107,6 +109,7 @@ func (b *boot) start() error {
 		return guestErr
 	}
 
+	b.watchStopped()
 	tpmPort, err := b.guest.Listen(wire.PortTPM)
 	if err != nil {
 		return err
@@ -138,6 +141,8 @@ func (b *boot) startTPM() (err error) {
 		Driver:      l.driver.Name(),
 		Instance:    b.id,
 		Guard:       b.guard(),
+		Patience:    l.config.Patience,
+		OnFrozen:    b.endFrozen,
 	})
 	if err != nil || b.record.Provisioned {
 		return err
@@ -171,7 +176,7 @@ func (b *boot) serveTPM(port net.Listener) {
 	if err != nil {
 		return
 	}
-	if err := b.tpm.Serve(conn); err != nil {
+	if err := b.tpm.Serve(tpmStream{conn, &b.vitals}); err != nil {
 		b.end(err)
 	}
 }
@@ -196,6 +201,7 @@ func (b *boot) watch() {
 func (b *boot) finish() {
 	l := b.launcher
 	log := l.log.With("instance", b.id)
+	b.reportFrozen()
 	if b.guest != nil {
 		if err := b.guest.Close(); err != nil {
 			log.Error("a guest is cut off but may still run", "cause", err)

@@ -16,6 +16,7 @@ import (
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
 	"capsule.example/capsule/orchestrator/internal/proc"
 	"capsule.example/capsule/orchestrator/internal/swtpm"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -43,7 +44,9 @@ type Config struct {
 	// A hub of another user must not be able to write to its folder, or it could
 	// point the launcher at any socket.
 	HubSocket string
-	Logger    *slog.Logger
+	// Patience says when a process counts as frozen.
+	Patience watchdog.Patience
+	Logger   *slog.Logger
 }
 
 // Limits on the work that a hub can cause at once.
@@ -60,6 +63,7 @@ type Launcher struct {
 	images    imageStore
 	instances instanceStore
 	driver    hypervisor.Driver
+	monitor   *watchdog.Monitor
 
 	bootSlots  slots
 	imageSlots slots
@@ -94,6 +98,7 @@ func Open(ctx context.Context, config Config) (*Launcher, error) {
 	l := &Launcher{
 		config:     config,
 		log:        config.Logger,
+		monitor:    watchdog.NewMonitor(config.Patience, config.Logger),
 		bootSlots:  make(slots, maxConcurrentBoots),
 		imageSlots: make(slots, maxConcurrentImages),
 		boots:      map[wire.ID]*boot{},
@@ -154,6 +159,7 @@ func (l *Launcher) open(ctx context.Context) error {
 		Owner:      fingerprint(dir),
 		Ledger:     ledger,
 		Logger:     l.log,
+		Monitor:    l.monitor,
 	})
 	if err != nil {
 		return err

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
+	"capsule.example/capsule/runtime/wire"
 )
 
 const (
@@ -33,7 +34,7 @@ func (b *boot) serveHubPort(port net.Listener) {
 			return
 		}
 		b.streams.Go(func() {
-			hub, err := b.dialHub()
+			hub, err := b.launcher.dialHub(b.ctx, b.id)
 			b.markReady()
 			if err != nil {
 				b.launcher.log.Debug("a guest could not reach the hub", "instance", b.id, "cause", err)
@@ -45,17 +46,17 @@ func (b *boot) serveHubPort(port net.Listener) {
 	}
 }
 
-func (b *boot) dialHub() (*net.UnixConn, error) {
-	address := &net.UnixAddr{Net: "unix", Name: b.launcher.config.HubSocket}
+func (l *Launcher) dialHub(ctx context.Context, instance wire.ID) (*net.UnixConn, error) {
+	address := &net.UnixAddr{Net: "unix", Name: l.config.HubSocket}
 	hub, err := net.DialUnix("unix", nil, address)
-	for giveUp := time.Now().Add(hubPatience); errors.Is(err, syscall.EAGAIN) && b.ctx.Err() == nil && time.Now().Before(giveUp); {
+	for giveUp := time.Now().Add(hubPatience); errors.Is(err, syscall.EAGAIN) && ctx.Err() == nil && time.Now().Before(giveUp); {
 		time.Sleep(acceptPause)
 		hub, err = net.DialUnix("unix", nil, address)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if _, err := hub.Write(b.id[:]); err != nil {
+	if _, err := hub.Write(instance[:]); err != nil {
 		hub.Close()
 		return nil, err
 	}

@@ -105,6 +105,12 @@ func (l *Launcher) serveRequest(hub *net.UnixConn) (relayStream func()) {
 		err = l.destroy(id)
 	case control.Describe:
 		reply.Info, err = l.info(id)
+	case control.Sample:
+		reply.Sample, err = l.sample(id)
+	case control.EndFrozen:
+		err = l.endFrozen(id, request.Symptom)
+	case control.CheckHealth:
+		reply.Health = l.health()
 	case control.Logs:
 		reply.Text, err = l.logs(id)
 	default:

@@ -4,6 +4,7 @@ package swtpm
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -16,11 +17,11 @@ import (
 	"capsule.example/capsule/internal/apparmor"
 	"capsule.example/capsule/internal/distro"
 	"capsule.example/capsule/orchestrator/internal/proc"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/wire"
 )
 
 const (
-	commandTimeout = time.Minute
 	// exitPatience is how long a failing swtpm gets to say why.
 	exitPatience    = time.Second
 	maxResponseSize = 4096
@@ -34,6 +35,8 @@ type process struct {
 	responses *bufio.Reader
 	done      <-chan struct{}
 	output    firstBytes // complete once done is closed
+	patience  watchdog.Patience
+	onFrozen  func(*watchdog.Frozen)
 }
 
 func startProcess(f *folder, key []byte) (*process, error) {
@@ -72,16 +75,23 @@ func startProcess(f *folder, key []byte) (*process, error) {
 	return p, nil
 }
 
-// Send implements transport.TPM. After kill its error is net.ErrClosed.
-func (p *process) Send(command []byte) ([]byte, error) {
-	if err := p.conn.SetDeadline(time.Now().Add(commandTimeout)); err != nil {
-		return nil, err
+// Send implements transport.TPM. After kill its error is net.ErrClosed. It has no
+// time-out, since swtpm may wait for the disk.
+func (p *process) Send(command []byte) (response []byte, err error) {
+	err = p.patience.Ask(context.Background(), watchdog.VTPM, p.pid().Sample, func(ctx context.Context) error {
+		defer context.AfterFunc(ctx, func() { p.conn.Close() })()
+		if _, err = p.conn.Write(command); err == nil {
+			response, err = readMessage(p.responses, maxResponseSize)
+		}
+		return err
+	})
+	if frozen, ok := errors.AsType[*watchdog.Frozen](err); ok && p.onFrozen != nil {
+		p.onFrozen(frozen)
 	}
-	if _, err := p.conn.Write(command); err != nil {
-		return nil, err
-	}
-	return readMessage(p.responses, maxResponseSize)
+	return response, err
 }
+
+func (p *process) pid() watchdog.PID { return watchdog.PID(p.command.Process.Pid) }
 
 func (p *process) kill() {
 	p.conn.Close()

@@ -17,6 +17,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/wire"
@@ -37,6 +38,10 @@ type Config struct {
 	Instance   wire.ID
 	// Guard is nil on a host without a TPM.
 	Guard Guard
+	// Patience says when swtpm counts as frozen. OnFrozen, if set, is then called,
+	// before it is killed.
+	Patience watchdog.Patience
+	OnFrozen func(*watchdog.Frozen)
 }
 
 // TPM is a running vTPM.
@@ -101,6 +106,9 @@ func (t *TPM) launch(config Config) error {
 		return err
 	}
 	t.process, err = startProcess(t.folder, t.guard.Key())
+	if err == nil {
+		t.process.patience, t.process.onFrozen = config.Patience, config.OnFrozen
+	}
 	return err
 }
 
@@ -206,6 +214,9 @@ func (t *TPM) commit() error {
 	}
 	return nil
 }
+
+// PID is that of swtpm.
+func (t *TPM) PID() watchdog.PID { return t.process.pid() }
 
 // Done is closed once swtpm has ended, for whatever reason. Close is still due.
 func (t *TPM) Done() <-chan struct{} { return t.process.done }

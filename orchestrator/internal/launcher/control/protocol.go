@@ -9,6 +9,7 @@ package control
 import (
 	"time"
 
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -44,26 +45,29 @@ const (
 
 // Request is all that a hub can say. It holds no path and no free text.
 type Request struct {
-	Version     int         `cbor:"1,keyasint"`
-	Op          Op          `cbor:"2,keyasint"`
-	Instance    wire.ID     `cbor:"3,keyasint,omitzero"`
-	Measurement wire.Digest `cbor:"4,keyasint,omitzero"`
-	MemoryMiB   int         `cbor:"5,keyasint,omitempty"`
-	Port        uint32      `cbor:"6,keyasint,omitempty"`
-	Size        int64       `cbor:"7,keyasint,omitempty"` // of the image that is sent after a first, empty reply
+	Version     int              `cbor:"1,keyasint"`
+	Op          Op               `cbor:"2,keyasint"`
+	Instance    wire.ID          `cbor:"3,keyasint,omitzero"`
+	Measurement wire.Digest      `cbor:"4,keyasint,omitzero"`
+	MemoryMiB   int              `cbor:"5,keyasint,omitempty"`
+	Port        uint32           `cbor:"6,keyasint,omitempty"`
+	Size        int64            `cbor:"7,keyasint,omitempty"` // of the image that is sent after a first, empty reply
+	Symptom     watchdog.Symptom `cbor:"20,keyasint,omitempty"`
 }
 
 // Reply answers a Request.
 type Reply struct {
-	Error       *wire.Error `cbor:"1,keyasint,omitempty"`
-	Instance    wire.ID     `cbor:"2,keyasint,omitzero"`
-	Measurement wire.Digest `cbor:"3,keyasint,omitzero"`
-	Found       bool        `cbor:"4,keyasint,omitempty"`
-	Size        int64       `cbor:"5,keyasint,omitempty"` // of the image that follows
-	Info        Info        `cbor:"6,keyasint,omitzero"`
-	Instances   []wire.ID   `cbor:"7,keyasint,omitempty"`
-	More        bool        `cbor:"8,keyasint,omitempty"` // another page of Instances follows
-	Text        string      `cbor:"9,keyasint,omitempty"`
+	Error       *wire.Error     `cbor:"1,keyasint,omitempty"`
+	Instance    wire.ID         `cbor:"2,keyasint,omitzero"`
+	Measurement wire.Digest     `cbor:"3,keyasint,omitzero"`
+	Found       bool            `cbor:"4,keyasint,omitempty"`
+	Size        int64           `cbor:"5,keyasint,omitempty"` // of the image that follows
+	Info        Info            `cbor:"6,keyasint,omitzero"`
+	Instances   []wire.ID       `cbor:"7,keyasint,omitempty"`
+	More        bool            `cbor:"8,keyasint,omitempty"` // another page of Instances follows
+	Text        string          `cbor:"9,keyasint,omitempty"`
+	Sample      watchdog.Sample `cbor:"20,keyasint,omitzero"`
+	Health      Health          `cbor:"21,keyasint,omitzero"`
 }
 
 // Info describes an instance: one vTPM, one measurement and at most one guest.
