@@ -57,6 +57,9 @@ func (c *compiler) compileAllow(block *hclsyntax.Block) {
 		return
 	}
 	for _, caller := range callers {
+		if c.meter.passed != nil {
+			return
+		}
 		if caller == "" {
 			caller = "$_anyone"
 		}

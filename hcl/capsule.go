@@ -45,6 +45,10 @@ func (l *loader) expand(block *hclsyntax.Block) {
 		return
 	}
 	elements, ok := s.elements(forEach)
+	if len(l.capsules)+len(elements) > maxCapsules {
+		l.refuse(tooManyCapsules, forEach.expr.Range())
+		elements, ok = nil, false
+	}
 	l.unnamed = l.unnamed || !ok
 	s.forEach = forEach
 	for _, key := range sortedKeys(elements) {

@@ -109,6 +109,7 @@ func (c *compiler) compile() Compiled {
 			blame = c.block.DefRange()
 		}
 		c.errorf(blame, "Invalid settings", "%s", explain(err))
+		return Compiled{} // for_each could otherwise pile up oversized data
 	}
 	return out
 }
@@ -173,9 +174,15 @@ func (c *compiler) compileRules() {
 
 func (c *compiler) canHost(host string) string { return c.speaker + " says CanHost(" + host + ")." }
 
+// parsedBytes is about the memory that a rule takes for each byte of its text.
+const parsedBytes = 16
+
 // addGenerated adds a statement that this package wrote, unless an error that
 // was already reported left a name in it without a key.
 func (c *compiler) addGenerated(statement string, span hcl.Range) {
+	if !c.metered(func(m *meter) { m.hold(int64(len(statement))*parsedBytes, span) }) {
+		return
+	}
 	named, err := policies.Parse("", []byte(statement))
 	if err != nil {
 		c.errorf(span, "Rule cannot be compiled", "%s", sentence(policyComplaint(err)))

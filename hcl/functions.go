@@ -11,6 +11,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/ext/tryfunc"
 	"github.com/zclconf/go-cty/cty"
 	"github.com/zclconf/go-cty/cty/function"
@@ -70,8 +71,8 @@ func (l *loader) newFunctions() map[string]function.Function {
 		"trimsuffix": stdlib.TrimSuffixFunc, "upper": stdlib.UpperFunc,
 
 		"chunklist": stdlib.ChunklistFunc, "coalesce": coalesceFunction, "coalescelist": stdlib.CoalesceListFunc,
-		"compact": stdlib.CompactFunc, "concat": stdlib.ConcatFunc, "contains": stdlib.ContainsFunc, "distinct": stdlib.DistinctFunc,
-		"element": stdlib.ElementFunc, "flatten": stdlib.FlattenFunc, "keys": stdlib.KeysFunc, "lookup": stdlib.LookupFunc,
+		"compact": stdlib.CompactFunc, "concat": stdlib.ConcatFunc, "contains": containsFunction, "distinct": distinctFunction,
+		"element": stdlib.ElementFunc, "flatten": stdlib.FlattenFunc, "keys": stdlib.KeysFunc, "lookup": lookupFunction,
 		"merge": stdlib.MergeFunc, "range": stdlib.RangeFunc, "reverse": stdlib.ReverseListFunc,
 		"setintersection": stdlib.SetIntersectionFunc, "setproduct": stdlib.SetProductFunc, "setsubtract": stdlib.SetSubtractFunc,
 		"setunion": stdlib.SetUnionFunc, "slice": stdlib.SliceFunc, "sort": stdlib.SortFunc, "values": stdlib.ValuesFunc,
@@ -221,10 +222,73 @@ var lengthFunction = function.New(&function.Spec{
 // replaceFunction reads /pattern/ as a regular expression, as Terraform's does.
 var replaceFunction = stringFunction(3, cty.String, func(args []string) (cty.Value, error) {
 	text, old, replacement := args[0], args[1], args[2]
-	if len(old) > 1 && old[0] == '/' && old[len(old)-1] == '/' {
-		return stdlib.RegexReplace(cty.StringVal(text), cty.StringVal(old[1:len(old)-1]), cty.StringVal(replacement))
+	if pattern, ok := asPattern(old); ok {
+		return stdlib.RegexReplace(cty.StringVal(text), cty.StringVal(pattern), cty.StringVal(replacement))
 	}
 	return cty.StringVal(strings.ReplaceAll(text, old, replacement)), nil
+})
+
+func asPattern(written string) (string, bool) {
+	if len(written) > 1 && written[0] == '/' && written[len(written)-1] == '/' {
+		return written[1 : len(written)-1], true
+	}
+	return "", false
+}
+
+// distinctFunction uses a set, where cty's compares each element with every other.
+var distinctFunction = function.New(&function.Spec{
+	Params: stdlib.DistinctFunc.Params(),
+	Type:   stdlib.DistinctFunc.ReturnTypeForValues,
+	Impl: func(args []cty.Value, kind cty.Type) (cty.Value, error) {
+		if !args[0].IsWhollyKnown() || args[0].LengthInt() == 0 {
+			return stdlib.Distinct(args[0])
+		}
+		var firsts []cty.Value
+		seen := cty.NewValueSet(kind.ElementType())
+		for _, element := range args[0].Elements() {
+			if !seen.Has(element) {
+				seen.Add(element)
+				firsts = append(firsts, element)
+			}
+		}
+		return cty.ListVal(firsts), nil
+	},
+})
+
+// containsFunction finds a null as it finds any other value. cty's gives an
+// unknown value for a null that has no type.
+var containsFunction = function.New(&function.Spec{
+	Params: []function.Parameter{
+		{Name: "list", Type: cty.DynamicPseudoType},
+		{Name: "value", Type: cty.DynamicPseudoType, AllowNull: true, AllowDynamicType: true},
+	},
+	Type: function.StaticReturnType(cty.Bool),
+	Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
+		if args[1].IsNull() {
+			return stdlib.Contains(args[0], cty.NullVal(cty.String)) // all nulls are equal
+		}
+		return stdlib.Contains(args[0], args[1])
+	},
+})
+
+// lookupFunction also takes null as the default, as Terraform's does.
+var lookupFunction = function.New(&function.Spec{
+	Params: []function.Parameter{
+		{Name: "inputMap", Type: cty.DynamicPseudoType, AllowMarked: true},
+		{Name: "key", Type: cty.String, AllowMarked: true},
+		{Name: "default", Type: cty.DynamicPseudoType, AllowMarked: true, AllowNull: true, AllowDynamicType: true},
+	},
+	Type: function.StaticReturnType(cty.DynamicPseudoType),
+	Impl: func(args []cty.Value, _ cty.Type) (cty.Value, error) {
+		kind := args[0].Type()
+		if !args[2].IsNull() || !kind.IsMapType() && !kind.IsObjectType() {
+			return stdlib.Lookup(args[0], args[1], args[2])
+		}
+		if found, missing := hcl.Index(args[0], args[1], nil); !missing.HasErrors() {
+			return found.WithSameMarks(args[1]), nil
+		}
+		return args[2].WithSameMarks(args[0], args[1]), nil
+	},
 })
 
 // coalesceFunction skips empty strings as well as nulls, as Terraform's does.

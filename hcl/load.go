@@ -27,6 +27,7 @@ type loader struct {
 	options   Options
 	dir       string
 	functions map[string]function.Function
+	meter     meter
 
 	variables map[string]*definition
 	locals    map[string]*definition

@@ -74,12 +74,9 @@ func (s scope) eval(expr hclsyntax.Expression) cty.Value {
 	if s.forEach != nil {
 		context.Variables["each"] = s.each
 	}
-	value, diags := expr.Value(context)
+	value, diags := s.evaluate(expr, context)
 	for _, d := range diags {
 		s.addEvaluation(expr, d)
-	}
-	if diags.HasErrors() {
-		return cty.DynamicVal
 	}
 	return value
 }
@@ -131,6 +128,10 @@ func (l *loader) local(name string, use hcl.Range) cty.Value {
 		l.errorf(use, "Cycle among locals", "local.%s -> local.%s", strings.Join(l.chain[start:], " -> local."), name)
 		return cty.DynamicVal
 	case pending:
+		if len(l.chain) >= maxNesting {
+			l.refuse(tooManyLocals, use)
+			return cty.DynamicVal
+		}
 		d.state, l.chain = underway, append(l.chain, name)
 		d.value = scope{loader: l}.eval(d.expr)
 		d.state, l.chain = done, l.chain[:len(l.chain)-1]
@@ -151,7 +152,7 @@ func (s scope) addEvaluation(expr hclsyntax.Expression, d *hcl.Diagnostic) {
 	}
 	unknown, isUnknown := hcl.DiagnosticExtra[hclsyntax.FunctionCallUnknownDiagExtra](d)
 	switch {
-	case s.quotable(expr), isUnknown && s.shows(span):
+	case d.Summary == noResult, s.quotable(expr), isUnknown && s.shows(span):
 	case isUnknown:
 		detail = "There is no such function. " + suggest(unknown.CalledFunctionName(), sortedKeys(s.functions))
 	case isCall:

@@ -72,9 +72,15 @@ func mendHeredocs(text []byte) []byte {
 	return text
 }
 
+// directiveLevels says how each of a template's directives changes the nesting.
+var directiveLevels = map[string]int{"if": 1, "for": 1, "endif": -1, "endfor": -1}
+
 func (r *report) checkNesting(tokens hclsyntax.Tokens) bool {
-	depth, outer := 0, []int{0}
-	for _, token := range tokens {
+	depth, outer, directives := 0, []int{0}, 0
+	for i, token := range tokens {
+		if i > 0 && tokens[i-1].Type == hclsyntax.TokenTemplateControl {
+			directives = max(directives+directiveLevels[string(token.Bytes)], 0)
+		}
 		switch token.Type {
 		case hclsyntax.TokenOBrace, hclsyntax.TokenOBrack, hclsyntax.TokenOParen, hclsyntax.TokenTemplateInterp, hclsyntax.TokenTemplateControl:
 			depth++
@@ -89,9 +95,32 @@ func (r *report) checkNesting(tokens hclsyntax.Tokens) bool {
 			hclsyntax.TokenPercent, hclsyntax.TokenAnd, hclsyntax.TokenOr, hclsyntax.TokenQuestion:
 			depth++
 		}
-		if depth > maxNesting {
+		if depth+directives > maxNesting {
 			r.errorf(token.Range, "Expression too deep", "An expression has at most %d levels of brackets and operators. Split it into locals.", maxNesting)
 			return false
+		}
+	}
+	return r.checkChains(tokens)
+}
+
+// checkChains bounds a[i].b[j], where each index nests the expression before it.
+func (r *report) checkChains(tokens hclsyntax.Tokens) bool {
+	// lengths has the chain under way at each level of square brackets.
+	lengths := []int{0}
+	for _, token := range tokens {
+		last := len(lengths) - 1
+		switch token.Type {
+		case hclsyntax.TokenOBrack:
+			if lengths[last]++; lengths[last] > maxNesting {
+				r.errorf(token.Range, "Expression too deep", "An expression has at most %d indexes in a row. Split it into locals.", maxNesting)
+				return false
+			}
+			lengths = append(lengths, 0)
+		case hclsyntax.TokenCBrack:
+			lengths = lengths[:max(last, 1)]
+		case hclsyntax.TokenDot, hclsyntax.TokenIdent, hclsyntax.TokenNumberLit, hclsyntax.TokenStar, hclsyntax.TokenNewline, hclsyntax.TokenComment:
+		default:
+			lengths[last] = 0
 		}
 	}
 	return true

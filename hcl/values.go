@@ -7,7 +7,6 @@ import (
 	"github.com/hashicorp/hcl/v2"
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	"github.com/zclconf/go-cty/cty"
-	"github.com/zclconf/go-cty/cty/convert"
 
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/runtime/wire"
@@ -60,7 +59,10 @@ func (s scope) attribute(body *hclsyntax.Body, name string, want cty.Type) (cty.
 		}
 		return cty.NilVal, attribute.Expr, false
 	}
-	value, err := convert.Convert(value, want)
+	value, err := s.convert(value, want, attribute.Expr.Range())
+	if err == nil && !value.IsKnown() {
+		return cty.NilVal, attribute.Expr, false
+	}
 	if err != nil || hasNull(value) {
 		s.errorf(attribute.Expr.Range(), "Invalid "+name, "%s must be a %s.", name, want.FriendlyName())
 		return cty.NilVal, attribute.Expr, false
@@ -101,6 +103,10 @@ func (s scope) texts(body *hclsyntax.Body, name string) []text {
 		if !seen[t.value] {
 			seen[t.value], list = true, append(list, t)
 		}
+	}
+	if len(list) > maxListed {
+		s.errorf(expr.Range(), "Invalid "+name, "%s lists at most %d entries.", name, maxListed)
+		return nil
 	}
 	return list
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/hashicorp/hcl/v2/hclsyntax"
 	hcljson "github.com/hashicorp/hcl/v2/json"
 	"github.com/zclconf/go-cty/cty"
-	"github.com/zclconf/go-cty/cty/convert"
 )
 
 const environmentPrefix = "CAPSULE_VAR_"
@@ -35,18 +34,14 @@ func (l *loader) declareVariable(block *hclsyntax.Block) *variable {
 	}
 	attributes := block.Body.Attributes
 	if attribute := attributes["type"]; attribute != nil {
-		kind, defaults, diags := typeexpr.TypeConstraintWithDefaults(attribute.Expr)
-		l.add(diags)
-		if !diags.HasErrors() {
-			v.kind, v.defaults = kind, defaults
-		}
+		l.readType(v, attribute.Expr)
 	}
 	if attribute := attributes["default"]; attribute != nil {
 		v.expr = attribute.Expr
 	}
 	if attribute := attributes["sensitive"]; attribute != nil {
-		value, diags := attribute.Expr.Value(nil)
-		if diags.HasErrors() || value.Type() != cty.Bool || value.IsNull() {
+		value, diags := l.evaluate(attribute.Expr, nil)
+		if diags.HasErrors() || value.IsKnown() && (value.Type() != cty.Bool || value.IsNull()) {
 			l.errorf(attribute.Expr.Range(), "Invalid sensitive", "Write true or false.")
 		}
 		v.sensitive = !value.RawEquals(cty.False)
@@ -54,6 +49,24 @@ func (l *loader) declareVariable(block *hclsyntax.Block) *variable {
 	}
 	l.variables[v.name] = v.definition
 	return v
+}
+
+func (l *loader) readType(v *variable, expr hclsyntax.Expression) {
+	// Package typeexpr evaluates the defaults of optional attributes with no limit.
+	before := l.count
+	visit(expr, func(call *hclsyntax.FunctionCallExpr) {
+		if call.Name == "optional" && len(call.Args) > 1 {
+			_, _ = l.evaluate(call.Args[1], nil) // typeexpr reports the errors
+		}
+	})
+	if l.count > before {
+		return
+	}
+	kind, defaults, diags := typeexpr.TypeConstraintWithDefaults(expr)
+	l.add(diags)
+	if !diags.HasErrors() {
+		v.kind, v.defaults = kind, defaults
+	}
 }
 
 // gatherValues takes values from the environment, the var files and --var.
@@ -113,6 +126,10 @@ func (l *loader) readVarFile(path string) hcl.Attributes {
 	}
 	var body hcl.Body
 	if strings.HasSuffix(path, ".json") {
+		if !l.metered(func(m *meter) { m.admit(sizeOfJSON(string(text)), hcl.Range{Filename: path}) }) {
+			l.lostValues = true
+			return nil
+		}
 		file, diags := hcljson.Parse(text, path)
 		for _, d := range diags {
 			l.errorf(subject(d), d.Summary, "A var file named *.json holds one JSON object.")
@@ -136,10 +153,9 @@ func (l *loader) readVarFile(path string) hcl.Attributes {
 
 // constant evaluates a value given from outside.
 func (l *loader) constant(expr hcl.Expression) cty.Value {
-	value, diags := expr.Value(nil)
+	value, diags := l.evaluate(expr, nil)
 	if diags.HasErrors() {
 		l.errorf(subject(diags[0]), "Invalid value", "A variable's value is a constant, with no references or calls. Put text in quotes.")
-		return cty.DynamicVal
 	}
 	return value
 }
@@ -160,10 +176,7 @@ func (l *loader) settle(v *variable) {
 	default:
 		value, origin = scope{loader: l}.eval(v.expr), "its default"
 	}
-	if v.defaults != nil && !value.IsNull() {
-		value = v.defaults.Apply(value)
-	}
-	converted, err := convert.Convert(value, v.kind)
+	converted, err := l.conform(v, value)
 	if err != nil {
 		l.errorf(v.block.DefRange(), "Variable of the wrong type", "The value of %q from %s must be of type %s.", v.name, origin, typeexpr.TypeString(v.kind))
 		return
@@ -172,6 +185,22 @@ func (l *loader) settle(v *variable) {
 		converted = converted.Mark(sensitive{})
 	}
 	v.value = converted
+}
+
+// conform gives value the variable's type, with the defaults of its optional attributes.
+func (l *loader) conform(v *variable, value cty.Value) (cty.Value, error) {
+	where, filled := v.block.DefRange(), sizeOf(value)
+	filled.addDefaults(value, v.kind, v.defaults)
+	if !l.metered(func(m *meter) { m.keep(filled, where) }) {
+		return cty.DynamicVal, nil
+	}
+	if v.defaults != nil && !value.IsNull() {
+		if value = v.defaults.Apply(value); !filled.unknown && !value.IsWhollyKnown() {
+			l.errorf(where, noResult, noResultDetail)
+			return cty.DynamicVal, nil
+		}
+	}
+	return l.convert(value, v.kind, where)
 }
 
 func (l *loader) validate(v *variable) {
