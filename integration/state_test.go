@@ -127,7 +127,7 @@ func TestAHubThatLosesOrRewindsItsStorage(t *testing.T) {
 
 	whileStopped(func() error { return os.RemoveAll(hub) })
 	h.Fails(failed, "call", "notes", "Get", "key=k", "--as", "alice")
-	h.Fails(untrusted, "apply", "--yes").Says("--replace")
+	h.Fails(failed, "apply", "--yes").Says("capsule restore").Omits(destructive...)
 	h.OK("restore", "notes", "newest")
 	h.OK("apply", "--yes").Says("No changes.")
 	put(h, "k", "new", "--id", "second").Prints(`{"puts":2}`)

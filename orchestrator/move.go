@@ -25,6 +25,9 @@ func (o *Orchestrator) migrate(ctx context.Context, t transfer) (Placed, error) 
 	if err := o.resume(ctx, t.source, t.actor); err != nil {
 		return Placed{}, err
 	}
+	if err := o.rejoin(ctx, t); err != nil {
+		return Placed{}, err
+	}
 	g, err := o.open(ctx, t.source, t.actor)
 	if err != nil {
 		return Placed{}, err

@@ -147,6 +147,37 @@ func (o *Orchestrator) repairEgress(ctx context.Context, record records.Record, 
 	return at.control.Configure(ctx, refOf(record), resources)
 }
 
+// rejoin finishes a move that a capsule has committed to, and whose record its
+// host has lost. The target still knows the transfer's id.
+func (o *Orchestrator) rejoin(ctx context.Context, t transfer) error {
+	source, err := o.findAtHub(ctx, t.source, t.actor)
+	if err != nil {
+		return nil // the move that follows says what is wrong
+	}
+	defer source.control.Close()
+	if source.described.Phase != wire.PhaseMoved || len(source.described.Pending) > 0 {
+		return nil
+	}
+	target, err := o.control(ctx, t.to, t.actor, t.source.Owner)
+	if err != nil {
+		return err
+	}
+	defer target.Close()
+	awaited, err := target.Awaited(ctx, refOf(t.source))
+	if err != nil {
+		return err
+	}
+	for _, a := range awaited {
+		o.Progress(t.source.String(), "finishing an interrupted "+string(a.Purpose))
+		// All but one were given up, and the session that follows shows whether that one arrived.
+		_ = source.control.Carry(ctx, hubapi.Carry{
+			Source: refOf(t.source), Hello: wire.Hello{Transfer: a.Transfer, Purpose: a.Purpose, Capsule: t.source.ID},
+			Target: hubapi.Target{Host: t.to, Ticket: a.Ticket},
+		})
+	}
+	return nil
+}
+
 // imageAt names an image in the store of one host.
 type imageAt struct {
 	machine     wire.Key

@@ -143,6 +143,12 @@ func (c *Control) Resume(ctx context.Context, capsule Ref) ([]Transfer, error) {
 	return OpResume.Do(ctx, c, capsule)
 }
 
+// Awaited returns the moves and upgrades of a capsule that guests here have
+// prepared, and whose decision they lack.
+func (c *Control) Awaited(ctx context.Context, capsule Ref) ([]Awaited, error) {
+	return OpAwaited.Do(ctx, c, capsule)
+}
+
 // List returns all capsules to an operator, and her own to anyone else.
 func (c *Control) List(ctx context.Context) ([]Capsule, error) {
 	const maxPages = 1 << 12

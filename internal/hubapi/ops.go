@@ -19,6 +19,8 @@ const (
 	OpCarry  = wire.Op[Carry, wire.None]("carry")
 	OpVouch  = wire.Op[Vouch, wire.None]("vouch")
 	OpResume = wire.Op[Ref, []Transfer]("resume")
+	// OpAwaited is asked at the target of a move whose source has lost its records.
+	OpAwaited = wire.Op[Ref, []Awaited]("awaited")
 
 	OpList      = wire.Op[*Ref, Page]("list")
 	OpFind      = wire.Op[Name, Capsule]("find")
@@ -122,6 +124,13 @@ type Transfer struct {
 	To      Location     `cbor:"3,keyasint" json:"to"`
 	// Committed is set by Resume, for one that was finished and not given up.
 	Committed bool `cbor:"4,keyasint,omitempty" json:"committed,omitempty"`
+}
+
+// Awaited is a transfer that a target has prepared, and whose decision it lacks.
+type Awaited struct {
+	Transfer wire.ID      `cbor:"1,keyasint"`
+	Purpose  wire.Purpose `cbor:"2,keyasint"`
+	Ticket   wire.ID      `cbor:"3,keyasint"`
 }
 
 // State is where a capsule stands at its hub.

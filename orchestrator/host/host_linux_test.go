@@ -212,7 +212,7 @@ func TestSnapshots(t *testing.T) {
 	check(t, os.RemoveAll(w.path(at, hubDir)))
 	at = must(Ensure(ctx, w.home, ""))
 	refusals()
-	wantError(t, w.call(at, ref), wire.NotFound, "no such capsule")
+	wantError(t, w.call(at, ref), wire.Failed, "the stored state is missing")
 	check(t, w.restore(at, ref, newest))
 	w.wantLeft(at, ref, "99")
 	alice := w.connect(at, w.alice)

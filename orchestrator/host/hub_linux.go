@@ -58,15 +58,14 @@ func runHub(ctx context.Context, line net.Conn) error {
 	if err != nil {
 		return err
 	}
-	// A hub whose folder was wiped would go on writing to nowhere. The next gets a new one.
-	for ticks := time.Tick(time.Second); !h.Wiped(); {
+	for ticks := time.Tick(time.Second); h.RecordsLost() == nil; {
 		select {
 		case <-ticks:
 		case <-ctx.Done():
 			return h.Close()
 		}
 	}
-	return errors.Join(errors.New("the hub's records were deleted"), h.Close())
+	return h.RecordsLost()
 }
 
 // openHub calls report before it serves, since serving uses the line too.

@@ -26,6 +26,7 @@ type Launcher interface {
 	Stop(ctx context.Context, id wire.ID) error
 	Destroy(ctx context.Context, id wire.ID) error
 	Info(ctx context.Context, id wire.ID) (control.Info, error)
+	List(ctx context.Context) ([]wire.ID, error)
 	Logs(ctx context.Context, id wire.ID) (string, error)
 	Dial(ctx context.Context, id wire.ID, port uint32) (net.Conn, error)
 }

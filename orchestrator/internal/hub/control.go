@@ -80,6 +80,7 @@ func (c *client) handlers() wire.Handlers {
 	hubapi.OpCarry.Handle(handlers, act(c.carry))
 	hubapi.OpVouch.Handle(handlers, act(c.vouch))
 	hubapi.OpResume.Handle(handlers, c.resume)
+	hubapi.OpAwaited.Handle(handlers, c.awaited)
 	hubapi.OpList.Handle(handlers, c.list)
 	hubapi.OpFind.Handle(handlers, c.find)
 	hubapi.OpDescribe.Handle(handlers, c.describe)
@@ -91,7 +92,13 @@ func (c *client) handlers() wire.Handlers {
 	hubapi.OpRemove.Handle(handlers, act(c.remove))
 	hubapi.OpSnapshot.Handle(handlers, act(c.snapshot))
 	hubapi.OpDownload.Handle(handlers, c.nextPart)
-	hubapi.OpRestore.Handle(handlers, act(c.beginRestore))
+	hubapi.OpRestore.Handle(handlers, act(func(ctx context.Context, restore hubapi.Restore) error {
+		// The guest that the snapshot names may be about to say who it is.
+		if err := c.hub.awaitRebuild(ctx); err != nil {
+			return err
+		}
+		return c.beginRestore(ctx, restore)
+	}))
 	hubapi.OpUpload.Handle(handlers, c.upload)
 	hubapi.OpUnstage.Handle(handlers, act(func(context.Context, wire.None) error {
 		c.endRestore()

@@ -2,9 +2,11 @@ package hub
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
-	"os"
+	"sync"
+	"sync/atomic"
 
 	"go.etcd.io/bbolt"
 
@@ -17,18 +19,54 @@ type txn struct {
 	err  error
 	// directory is nil outside a fleet.
 	directory Directory
+	sum       checksum
+	// writes is what the mirror repeats.
+	writes []write
+}
+
+// write sets a row or, without a value, deletes it.
+type write struct {
+	bucket     string
+	key, value []byte
+}
+
+func (w write) apply(bolt *bbolt.Tx) error {
+	if w.value == nil {
+		return bolt.Bucket([]byte(w.bucket)).Delete(w.key)
+	}
+	return bolt.Bucket([]byte(w.bucket)).Put(w.key, w.value)
+}
+
+func (tx *txn) write(bucket string, key, value []byte) {
+	if old := tx.bolt.Bucket([]byte(bucket)).Get(key); old != nil {
+		tx.sum.toggle(bucket, key, old)
+	}
+	if value != nil {
+		tx.sum.toggle(bucket, key, value)
+	}
+	tx.log(write{bucket, bytes.Clone(key), value})
+}
+
+func (tx *txn) log(w write) {
+	tx.writes = append(tx.writes, w)
+	tx.note(w.apply(tx.bolt))
+}
+
+func (tx *txn) storeChecksum() {
+	tx.sum.Tx = tx.bolt.ID()
+	tx.log(write{string(checksums), checksumKey, wire.Encode(tx.sum)})
 }
 
 func (tx *txn) note(err error) {
 	if tx.err == nil && err != nil {
-		tx.err = storageError(err)
+		tx.err = err
 	}
 }
 
 func (t table[T]) decode(tx *txn, data []byte) T {
 	value, err := wire.Decode[T](data)
 	if err != nil {
-		tx.note(fmt.Errorf("a record in %q is damaged", string(t)))
+		tx.note(fmt.Errorf("%w: a row of %q does not decode", errDamaged, string(t)))
 	}
 	return value
 }
@@ -42,10 +80,20 @@ func (t table[T]) get(tx *txn, key []byte) (value T, found bool) {
 }
 
 func (t table[T]) put(tx *txn, key []byte, value T) {
-	tx.note(tx.bolt.Bucket([]byte(t)).Put(key, wire.Encode(value)))
+	tx.write(string(t), key, wire.Encode(value))
 }
 
-func (t table[T]) delete(tx *txn, key []byte) { tx.note(tx.bolt.Bucket([]byte(t)).Delete(key)) }
+func (t table[T]) delete(tx *txn, key []byte) { tx.write(string(t), key, nil) }
+
+// keys yields every key, and decodes no row.
+func (t table[T]) keys(tx *txn) func(func([]byte) bool) {
+	return func(yield func([]byte) bool) {
+		cursor := tx.bolt.Bucket([]byte(t)).Cursor()
+		for key, _ := cursor.First(); key != nil && yield(key); {
+			key, _ = cursor.Next()
+		}
+	}
+}
 
 // scan yields in order the rows whose keys have prefix, from the key start on.
 func (t table[T]) scan(tx *txn, prefix, start []byte) func(func([]byte, T) bool) {
@@ -70,48 +118,67 @@ func (t table[T]) all(tx *txn, prefix []byte) (values []T) {
 
 // records is the hub's database.
 type records struct {
-	db        *bbolt.DB
+	db        *boltDB
 	directory Directory
+	// committed is bbolt's number for the last commit.
+	committed atomic.Int64
+	damage    atomic.Pointer[error]
+
+	// writing is held over a commit and its repeat in the mirror.
+	writing sync.Mutex
+	// mirror is nil while there is none that is in step.
+	mirror *boltDB
 }
 
-func openRecords(dir *os.Root) (*records, error) {
-	db, err := bbolt.Open(recordsFile, 0o600, &bbolt.Options{OpenFile: dir.OpenFile, Timeout: frameTimeout, FreelistType: bbolt.FreelistMapType})
-	if err != nil {
-		return nil, wire.Errorf(wire.Failed, "cannot open the hub's %s: %v", recordsFile, err).
-			WithHint("if it is damaged, move the hub's folder away and restore each capsule from its newest snapshot")
-	}
-	r := &records{db: db}
-	if err := r.update(func(tx *txn) error {
-		for _, name := range buckets {
-			if _, err := tx.bolt.CreateBucketIfNotExists([]byte(name)); err != nil {
-				return err
-			}
+var errRecordsLost = wire.Errorf(wire.Unavailable, "the host's records are damaged, and are about to be rebuilt").WithHint("try again")
+
+func (r *records) view(do func(*txn) error) error { return r.transact(r.db.View, do) }
+
+func (r *records) update(do func(*txn) error) error {
+	r.writing.Lock()
+	defer r.writing.Unlock()
+	var id int
+	var writes []write
+	err := r.transact(r.db.Update, func(tx *txn) error {
+		id = tx.bolt.ID()
+		tx.sum, _ = checksums.get(tx, checksumKey)
+		if err := do(tx); err != nil {
+			return err
 		}
-		if version, found := meta.get(tx, []byte("version")); found && version != recordsVersion {
-			return wire.Errorf(wire.Failed, "the hub's records have format %d, and this release reads %d", version, recordsVersion).WithHint("use a newer release")
+		if tx.sum.Tx == id-1 {
+			tx.storeChecksum()
 		}
-		meta.put(tx, []byte("version"), recordsVersion)
+		writes = tx.writes
 		return nil
-	}); err != nil {
-		return nil, errors.Join(err, db.Close())
+	})
+	if err == nil {
+		r.committed.Store(int64(id))
+		r.replay(id, writes)
 	}
-	return r, nil
+	return err
 }
-
-func (r *records) view(do func(*txn) error) error   { return r.transact(r.db.View, do) }
-func (r *records) update(do func(*txn) error) error { return r.transact(r.db.Update, do) }
 
 func (r *records) transact(begin func(func(*bbolt.Tx) error) error, do func(*txn) error) error {
-	var refusal error
-	err := begin(func(bolt *bbolt.Tx) error {
-		tx := &txn{bolt: bolt, directory: r.directory}
-		if refusal = do(tx); tx.err != nil {
-			refusal = tx.err
-		}
-		return refusal
-	})
-	if refusal != nil || err == nil {
-		return refusal
+	if r.damage.Load() != nil {
+		return errRecordsLost
 	}
-	return storageError(err)
+	var refusal error
+	committed := int(r.committed.Load())
+	err := catchDamage(func() error {
+		return begin(func(bolt *bbolt.Tx) error {
+			if id := bolt.ID(); id < committed || id == committed && bolt.Writable() {
+				return fmt.Errorf("%w: an old copy was written over them", errDamaged)
+			}
+			tx := &txn{bolt: bolt, directory: r.directory}
+			if refusal = do(tx); tx.err != nil {
+				refusal = nil
+			}
+			return cmp.Or(tx.err, refusal)
+		})
+	})
+	if errors.Is(err, errDamaged) {
+		r.damage.CompareAndSwap(nil, &err)
+		return errRecordsLost
+	}
+	return cmp.Or(refusal, storageError(err))
 }

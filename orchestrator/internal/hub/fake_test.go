@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"crypto/sha256"
 	"io"
+	"maps"
 	"net"
 	"slices"
 	"sync"
@@ -38,6 +39,7 @@ type fakeGuest struct {
 	begun   map[wire.ID]wire.Link
 	decided map[wire.ID]wire.Signed[wire.Decision]
 	origin  wire.Chain
+	offered wire.ID
 	joined  []wire.ID
 	// deaf makes it fail every OpConclude.
 	deaf bool
@@ -79,7 +81,10 @@ func (*fakeLauncher) PutImage(_ context.Context, file []byte) (wire.Digest, erro
 	return sha256.Sum256(file), nil
 }
 func (*fakeLauncher) HasImage(context.Context, wire.Digest) (bool, error) { return false, nil }
-func (*fakeLauncher) Logs(context.Context, wire.ID) (string, error)       { return "console", nil }
+
+func (l *fakeLauncher) Logs(_ context.Context, id wire.ID) (string, error) {
+	return "console", l.with(id, func(*fakeGuest) {})
+}
 
 // GetImage has the image of measurement zero, has removed "unused", and cannot read any other.
 func (*fakeLauncher) GetImage(_ context.Context, measurement wire.Digest) ([]byte, error) {
@@ -134,9 +139,17 @@ func (l *fakeLauncher) Destroy(ctx context.Context, id wire.ID) error {
 
 func (l *fakeLauncher) Info(_ context.Context, id wire.ID) (info control.Info, err error) {
 	err = l.with(id, func(g *fakeGuest) {
-		info = control.Info{MemoryMiB: g.memoryMiB, Running: g.running && !g.booting, LastExit: "killed"}
+		info = control.Info{
+			Measurement: g.measurement, MemoryMiB: g.memoryMiB, Running: g.running && !g.booting, LastExit: "killed", Blank: g.state.Phase == wire.PhaseBlank,
+		}
 	})
 	return info, err
+}
+
+func (l *fakeLauncher) List(context.Context) ([]wire.ID, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Collect(maps.Keys(l.guests)), nil
 }
 
 func connPair() (near, far net.Conn) {
@@ -189,7 +202,10 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		}
 		return g.state, nil
 	})
-	wire.OpOffer.Handle(handlers, func(context.Context, wire.Hello) (wire.Offer, error) {
+	wire.OpOffer.Handle(handlers, func(_ context.Context, hello wire.Hello) (wire.Offer, error) {
+		if g.state.Phase == wire.PhaseBlank {
+			g.offered = hello.Transfer
+		}
 		return wire.Offer{Guest: policies.KeyOf(g.key), Evidence: p.launcher.machine[:]}, nil
 	})
 	wire.OpAccept.Handle(handlers, func(_ context.Context, accept wire.Accept) (wire.Parcel, error) {
@@ -210,6 +226,7 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 	wire.OpReceive.Handle(handlers, func(_ context.Context, parcel wire.Parcel) (*wire.Signed[wire.Prepared], error) {
 		if g.state.Phase == wire.PhaseBlank {
 			g.origin, g.state.Phase = must(wire.Decode[wire.Chain](parcel.Sealed)), wire.PhasePrepared
+			g.state.Awaits = new(g.offered)
 		}
 		return &wire.Signed[wire.Prepared]{}, nil
 	})
@@ -223,7 +240,7 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 func (g *fakeGuest) decide(_ context.Context, question wire.Decide) (wire.Signed[wire.Decision], error) {
 	if link, begun := g.begun[question.Transfer]; begun && question.Prepared != nil {
 		g.decided[link.Transfer] = wire.Sign(g.key, wire.Decision{Transfer: link.Transfer, Link: new(wire.Sign(g.key, link))})
-		if link.Purpose == wire.Migrate {
+		if link.Purpose == wire.Migrate || link.Purpose == wire.Upgrade {
 			g.state.Phase = wire.PhaseMoved
 		}
 	}
@@ -246,7 +263,7 @@ func (g *fakeGuest) conclude(_ context.Context, signed wire.Signed[wire.Decision
 	case prepared:
 		g.state.Phase, g.state.Chain = wire.PhaseServing, &wire.Chain{Owner: g.origin.Owner, Links: append(g.origin.Links, *decision.Link)}
 	}
-	if decision.Link != nil {
+	if g.state.Awaits = nil; decision.Link != nil {
 		g.joined = append(g.joined, decision.Transfer)
 	}
 	if slices.Contains(g.joined, decision.Transfer) {

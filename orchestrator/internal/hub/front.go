@@ -32,11 +32,11 @@ func (h *Hub) serveCaller(conn net.Conn) {
 		err = wire.Errorf(wire.Invalid, "the client speaks version %d and this host version %d", opening.Version, hubapi.Version).
 			WithHint("use the same release at both ends")
 	case opening.Session != nil:
-		err = h.serveRouted(c, opening)
+		err = h.unlessOrphaned(h.ctx, func() error { return h.serveRouted(c, opening) })
 	case opening.Control:
 		err = h.serveControl(c)
 	case opening.Ticket != nil:
-		err = h.serveTicket(c, *opening.Ticket)
+		err = h.unlessOrphaned(h.ctx, func() error { return h.serveTicket(c, *opening.Ticket) })
 	default:
 		err = wire.Errorf(wire.Invalid, "the opening asks for nothing")
 	}
@@ -134,8 +134,9 @@ func (h *Hub) route(ctx context.Context, ref hubapi.Ref) (instance, error) {
 		case record.Stage == claimed && !staging:
 			return record, errNoCapsule
 		case record.Phase == wire.PhaseMoved:
+			h.start(jobRejoin, record.ID, h.withGuest(record.ID, (*guest).rejoinHere))
 			return record, wire.Errorf(wire.Unavailable, "the capsule is moving, and its new host has not confirmed it").
-				WithHint("the move is finished as soon as the two hosts reach each other")
+				WithHint("the move is finished as soon as the two hosts reach each other; if this host has lost its records, run `capsule migrate` again")
 		default:
 			return record, nil
 		}
@@ -213,7 +214,7 @@ func (h *Hub) answer(c *caller, conn net.Conn, peer wire.Peer) {
 		c.spoke.Store(true)
 		c.waiting.Store(true)
 		ctx, cancel := context.WithTimeout(h.ctx, carryTimeout)
-		body, err := peer.Do(ctx, request.Op, request.Body)
+		body, err := orphanAware{h, peer}.Do(ctx, request.Op, request.Body)
 		cancel()
 		c.stir()
 		c.waiting.Store(false)

@@ -6,6 +6,7 @@
 // Its folder holds:
 //
 //	records.db            instances, names, forwardings and transfers (bbolt)
+//	records.mirror        a second copy of that
 //	blobs/INSTANCE/BLOB   sealed state
 //	staged/INSTANCE/BLOB  a snapshot that is being restored
 //	awake/INSTANCE        an empty file for each guest that may be running
@@ -15,7 +16,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"io/fs"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -48,6 +48,7 @@ type Hub struct {
 	machine  wire.Key
 	tls      *tls.Config
 	records  *records
+	orphans  *orphans
 	metrics  *metrics
 	router   *router
 
@@ -106,8 +107,8 @@ func open(config Config, pace pace) (*Hub, error) {
 		guests:       map[wire.ID]*guest{}, pools: map[poolKind]*pool{},
 		chores: map[choreKey]*chore{}, running: map[job]int{}, transfers: map[wire.ID]chan struct{}{},
 	}
-	h.metrics, h.router = newMetrics(h), newRouter()
-	if h.records, err = openRecords(config.Dir); err != nil {
+	h.metrics, h.router, h.orphans = newMetrics(h), newRouter(), newOrphans()
+	if h.records, err = openRecords(config.Dir, h.log); err != nil {
 		return nil, err
 	}
 	h.records.directory = config.Directory
@@ -117,9 +118,14 @@ func open(config Config, pace pace) (*Hub, error) {
 	if err == nil {
 		err = h.recover()
 	}
+	var vanished []wire.ID
+	if err == nil {
+		vanished, err = h.findOrphans()
+	}
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
+	h.spawn(func() { h.rebuild(vanished) })
 	h.spawn(h.sweep)
 	return h, nil
 }
@@ -133,14 +139,13 @@ func (h *Hub) Close() error {
 	for _, g := range h.guests {
 		g.hangUp()
 	}
-	return h.records.db.Close()
+	return h.records.close()
 }
 
-// Wiped reports whether the records have been deleted from under the hub.
-func (h *Hub) Wiped() bool {
-	_, err := h.config.Dir.Stat(recordsFile)
-	return errors.Is(err, fs.ErrNotExist)
-}
+// RecordsLost says why, if the records have been deleted or damaged under the hub.
+// Its process must then end without Close, which could hang. The next Open
+// rebuilds them.
+func (h *Hub) RecordsLost() error { return h.records.lost() }
 
 // spawn runs task unless the hub is closing, and makes Close wait for it.
 func (h *Hub) spawn(task func()) bool {

@@ -113,8 +113,11 @@ func (c *client) putImage(ctx context.Context, part hubapi.ImagePart) error {
 	if err := c.countUpload(ctx, part.Measurement); err != nil {
 		return err
 	}
-	_, err := c.hub.launcher.PutImage(ctx, buffer.data)
-	return err
+	if _, err := c.hub.launcher.PutImage(ctx, buffer.data); err != nil {
+		return err
+	}
+	c.hub.orphans.imageArrived(part.Measurement)
+	return nil
 }
 
 // countUpload bounds the images of a key that has a quota, or is only an owner.

@@ -17,7 +17,13 @@ func (h *Hub) learn(id wire.ID, state wire.GuestState) error {
 	if state.Phase != wire.PhaseServing {
 		state.Expires = 0
 	}
-	if arriving := record.Stage == incoming || record.Stage == claimed; arriving && state.Phase == wire.PhaseServing {
+	switch serving := state.Phase == wire.PhaseServing; {
+	case record.Stage == claimed && record.Rebuilt:
+		return h.learnOrphan(record, state)
+	case record.Stage == claimed && serving:
+		return h.adopt(record, state)
+	case record.Stage == incoming && (serving || state.Chain != nil):
+		// By an old copy of the records it may have served and left, and hold the decision.
 		return h.adopt(record, state)
 	}
 	if record.Phase == state.Phase && record.Expires == state.Expires {
@@ -53,6 +59,8 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 		}
 		if refusal == nil && r.Stage == incoming {
 			refusal = tx.supersede(r, ref, *state.Chain)
+		} else if refusal == nil && r.Rebuilt {
+			refusal = tx.placeOrphan(r, ref, state)
 		} else if refusal == nil && r.Ref != ref {
 			refusal = foreign("it names the guest of another capsule")
 		}
@@ -70,6 +78,9 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 			names.put(tx, nameKey(ref.Owner, identity.Name), ref.ID)
 		}
 		capsules.put(tx, refKey(ref), entry{Name: identity.Name, Instance: r.ID})
+		if r.Rebuilt && !identity.Aggregate {
+			r.Creator = ref.Owner
+		}
 		r.Stage, r.Ref, r.Name, r.Purpose = held, ref, identity.Name, identity.Purpose
 		r.Guest, r.Transfer, r.Links, r.Aggregate = identity.Guest, identity.Transfer, len(state.Chain.Links), identity.Aggregate
 		r.Phase, r.Expires, r.MustReplace = state.Phase, state.Expires, false
@@ -82,6 +93,7 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 		h.log.Warn("refused a guest's identity", "instance", record.ID, "cause", refusal)
 		return refusal
 	}
+	h.orphans.settle(record.ID)
 	h.log.Info("capsule arrived", "owner", ref.Owner, "capsule", ref.ID, "name", identity.Name, "purpose", identity.Purpose, "instance", record.ID)
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"path"
+	"slices"
 	"time"
 
 	"capsule.example/capsule/runtime/wire"
@@ -62,7 +63,7 @@ func (g *guest) boot(ctx context.Context, by waker) error {
 	began := time.Now()
 	// The marker only spares a later hub a search, so a full disk must not stop a boot.
 	_ = h.config.Dir.WriteFile(g.marker(), nil, 0o600)
-	if err = h.launcher.Start(h.ctx, g.id); err != nil {
+	if err = g.launch(record); err != nil {
 		h.locked(func() {
 			h.booting--
 			h.memoryMiB -= record.Resources.MemoryMiB
@@ -210,6 +211,7 @@ func (g *guest) destroy(ctx context.Context) error {
 	if err := g.blobs.destroy(); err != nil {
 		return err
 	}
+	h.orphans.settle(g.id)
 	h.log.Info("instance destroyed", "instance", g.id)
 	return h.records.update(func(tx *txn) error {
 		tx.forget(g.id)
@@ -228,11 +230,16 @@ func (h *Hub) recover() error {
 			return err
 		}
 	}
+	var claims []instance
+	if err := h.records.view(func(tx *txn) error {
+		claims = slices.DeleteFunc(tx.loose(), func(r instance) bool { return r.Stage != claimed })
+		return nil
+	}); err != nil || len(claims) == 0 {
+		return err
+	}
 	return h.records.update(func(tx *txn) error {
-		for _, record := range tx.loose() {
-			if record.Stage == claimed {
-				tx.disown(record)
-			}
+		for _, record := range claims {
+			tx.disown(record)
 		}
 		return nil
 	})

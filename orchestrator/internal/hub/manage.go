@@ -8,7 +8,10 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-func (c *client) list(_ context.Context, after *hubapi.Ref) (page hubapi.Page, err error) {
+func (c *client) list(ctx context.Context, after *hubapi.Ref) (page hubapi.Page, err error) {
+	if err := c.hub.awaitRebuild(ctx); err != nil {
+		return page, err
+	}
 	var prefix, start []byte
 	if !c.standing.Operator {
 		prefix = c.key[:]
@@ -38,7 +41,7 @@ func (h *Hub) summarise(tx *txn, ref hubapi.Ref, e entry) hubapi.Capsule {
 	r, _ := instances.get(tx, e.Instance[:])
 	capsule := hubapi.Capsule{
 		Ref: ref, Name: e.Name, Aggregate: r.Aggregate, Measurement: r.Measurement, Instance: r.ID,
-		State: hubapi.Sleeping, Phase: r.Phase, Resources: r.Resources, ImageSignatures: r.ImageSignatures,
+		State: hubapi.Sleeping, Phase: r.Phase, Resources: r.Resources, ImageSignatures: r.ImageSignatures, Rebuilt: r.Rebuilt,
 	}
 	h.locked(func() {
 		if g := h.guests[r.ID]; g != nil && g.cause != nil {
@@ -127,7 +130,7 @@ func (c *client) configure(ctx context.Context, configure hubapi.Configure) erro
 	// After another connection's change, or a crash, the launcher's is not the record's.
 	info, err := h.launcher.Info(ctx, g.id)
 	if err != nil {
-		return err
+		return g.explainMissing(err)
 	}
 	if resources.MemoryMiB != record.Resources.MemoryMiB || resources.MemoryMiB != info.MemoryMiB {
 		if err := h.launcher.Resize(ctx, g.id, resources.MemoryMiB); err != nil {
@@ -136,7 +139,7 @@ func (c *client) configure(ctx context.Context, configure hubapi.Configure) erro
 		g.detach()
 	}
 	return h.records.change(g.id, func(_ *txn, r *instance) error {
-		r.Resources = resources
+		r.Resources, r.Rebuilt = resources, false
 		return nil
 	})
 }
@@ -146,7 +149,10 @@ func (c *client) logs(ctx context.Context, ref hubapi.Ref) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return c.hub.launcher.Logs(ctx, record.ID)
+	g := c.hub.hold(record.ID)
+	defer g.release()
+	text, err := c.hub.launcher.Logs(ctx, record.ID)
+	return text, g.explainMissing(err)
 }
 
 func (c *client) stop(ctx context.Context, ref hubapi.Ref) error {

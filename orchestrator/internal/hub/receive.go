@@ -127,6 +127,10 @@ func (c *client) admit(_ context.Context, ref hubapi.Ref) (hubapi.Target, error)
 			return nil
 		})
 	}
+	if errors.Is(err, errNoCapsule) && c.standing.Installer && c.hub.hasUnnamedTarget() {
+		// Any ticket will do to deliver a decision; see findByDecision.
+		return hubapi.Target{Host: hubapi.Location{Machine: c.hub.machine}, Ticket: wire.NewID()}, nil
+	}
 	if err != nil {
 		return hubapi.Target{}, err
 	}
@@ -138,7 +142,7 @@ func (c *client) admit(_ context.Context, ref hubapi.Ref) (hubapi.Target, error)
 
 func (h *Hub) serveTicket(c *caller, ticket wire.ID) error {
 	target := receiver{hub: h, ticket: ticket, source: c.source}
-	if _, err := target.find(); err != nil {
+	if _, err := target.find(); err != nil && !h.orphans.hasTransfers() {
 		return err
 	}
 	if err := h.strangers.join(c); err != nil {
@@ -177,6 +181,9 @@ func (r receiver) find() (record instance, err error) {
 
 func (r receiver) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
 	record, err := r.find()
+	if errors.Is(err, errNoTarget) {
+		record, err = r.findByDecision(op, body)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -20,8 +20,9 @@ const (
 	incoming stage = "incoming" // made for a transfer that has not been concluded
 	held     stage = "held"     // the home of a capsule
 	retired  stage = "retired"  // to be destroyed once no transfer needs its decision
-	// claimed is what a snapshot says of an instance that the records lack. It
-	// is held only once the guest confirms it, and is never destroyed before.
+	// claimed is an instance that the records lacked, while a snapshot or its guest
+	// is asked what it holds. It is held only once the guest has shown its chain,
+	// and is never destroyed before.
 	claimed stage = "claimed"
 )
 
@@ -58,6 +59,9 @@ type instance struct {
 	// MustReplace marks an incoming upgrade that was let past a quota or a drain
 	// only because it frees the instance of its source.
 	MustReplace bool `cbor:"18,keyasint,omitempty"`
+	// Rebuilt marks a record that was made from the guest's word, and so lacks its
+	// egress and selector, until it is configured.
+	Rebuilt bool `cbor:"19,keyasint,omitempty"`
 }
 
 // entry is where a capsule is: in an instance here, or at another host.

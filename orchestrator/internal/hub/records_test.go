@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"flag"
 	"fmt"
+	"log/slog"
 	"os"
 	"reflect"
 	"strings"
@@ -16,6 +17,8 @@ import (
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
 )
+
+var discard = slog.New(slog.DiscardHandler)
 
 var update = flag.Bool("update", false, "write the fixture anew")
 
@@ -32,8 +35,8 @@ func TestRecordsOfVersion1(t *testing.T) {
 	pending := transfer{ID: wire.ID{13}, Purpose: wire.Share, Capsule: ref, Source: record.ID, Target: hubapi.Target{Host: there, Ticket: wire.ID{14}}}
 	root := must(os.OpenRoot(t.TempDir()))
 	defer root.Close()
-	r := must(openRecords(root))
-	defer r.db.Close()
+	r := must(openRecords(root, discard))
+	defer r.close() //nolint:errcheck // it is closed and checked below
 	if *update {
 		var rows bytes.Buffer
 		check(t, r.update(func(tx *txn) error {
@@ -75,16 +78,16 @@ func TestRecordsOfVersion1(t *testing.T) {
 		meta.put(tx, []byte("version"), 2)
 		return nil
 	}))
-	check(t, r.db.Close())
-	wantError(t, errOf(openRecords(root)), wire.Failed, "format 2")
+	check(t, r.close())
+	wantError(t, errOf(openRecords(root, discard)), wire.Failed, "format 2")
 }
 
-// populate adds sleeping capsules that have no guest behind them.
+// populate adds sleeping capsules whose guests are blank.
 func (s *site) populate(count int) {
 	check(s, s.hub.records.update(func(tx *txn) error {
 		for i := range count {
 			ref := hubapi.Ref{Owner: policies.KeyOf(alice), ID: wire.NewID()}
-			record := instance{ID: wire.NewID(), Stage: held, Ref: ref, Name: fmt.Sprint("capsule-", i), Ticket: wire.NewID()}
+			record := instance{ID: must(s.fake.Create(s.Context(), wire.Digest{}, defaultGuestMiB)), Stage: held, Ref: ref, Name: fmt.Sprint("capsule-", i), Ticket: wire.NewID()}
 			tx.save(record)
 			capsules.put(tx, refKey(ref), entry{Name: record.Name, Instance: record.ID})
 			names.put(tx, nameKey(ref.Owner, record.Name), ref.ID)

@@ -68,14 +68,16 @@ func (h *Hub) serveRouted(c *caller, opening hubapi.Opening) error {
 	}
 	err := h.serveSession(c, opening)
 	forwarding, moved := errors.AsType[*hubapi.MovedError](err)
-	if h.config.Directory == nil || route == hubapi.Direct || !moved && !errors.Is(err, errNoCapsule) {
+	if h.config.Directory == nil || route == hubapi.Direct || !moved && !errors.Is(err, errNoCapsule) && !errors.Is(err, errVanished) {
 		return err
 	}
 	s := &search{hub: h, ref: ref, forwarding: forwarding, unasked: h.config.Directory.View(hubapi.Load{}).Members[1:]}
-	home, err := s.run(h.ctx)
+	home, searchErr := s.run(h.ctx)
 	switch {
-	case err != nil:
+	case errors.Is(searchErr, errNotInFleet) && errors.Is(err, errVanished):
 		return err
+	case searchErr != nil:
+		return searchErr
 	case route == hubapi.Redirect:
 		return &hubapi.MovedError{To: home, Relays: true}
 	}
@@ -174,8 +176,10 @@ func (s *search) run(ctx context.Context) (hubapi.Location, error) {
 	case len(s.silent) > 0 || lookupErr != nil && len(members) == 0:
 		return home, wire.Errorf(wire.Unavailable, "no host that answers has the capsule, but a part of the fleet does not answer").WithHint("see `capsule fleet`")
 	}
-	return home, wire.Errorf(wire.NotFound, "no live host of this fleet has such a capsule")
+	return home, errNotInFleet
 }
+
+var errNotInFleet = wire.Errorf(wire.NotFound, "no live host of this fleet has such a capsule")
 
 func (s silence) explain() error {
 	return wire.Errorf(wire.Unavailable, "the capsule is unreachable at its host %s: %v", s.Address, s.cause).

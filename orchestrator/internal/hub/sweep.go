@@ -3,6 +3,7 @@ package hub
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"time"
 
@@ -19,6 +20,8 @@ const (
 	jobCollect job = "collect"
 	jobFinish  job = "finish"
 	jobFill    job = "fill pool"
+	jobRejoin  job = "rejoin"
+	jobMirror  job = "mirror the records"
 )
 
 // maxChores bounds the jobs of one kind that run at once.
@@ -48,6 +51,7 @@ func (h *Hub) sweep() {
 			h.log.Error("could not read the records", "cause", err)
 		}
 		h.sweepPools()
+		h.start(jobMirror, wire.ID{}, func(context.Context) error { return h.records.renewMirror() })
 		h.locked(func() {
 			for key, c := range h.chores {
 				if !c.running && time.Since(c.next) > time.Hour {
@@ -204,9 +208,16 @@ func (g *guest) collect(ctx context.Context) error {
 	if inUse {
 		return nil
 	}
-	if size, err := g.blobs.size(); err != nil {
+	// Neither the record nor the lack of blobs shows that it holds nothing: the one
+	// may be an old copy, and the others lost.
+	info, err := h.launcher.Info(ctx, g.id)
+	if err != nil && !errors.Is(g.explainMissing(err), errVanished) {
 		return err
-	} else if size > 0 {
+	}
+	if err == nil && !info.Blank {
+		if before.Stage == pooled {
+			return wire.Errorf(wire.Unavailable, "a spare holds state, and is kept")
+		}
 		if err := g.wake(ctx, waker{}); err != nil {
 			return err
 		}
