@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/home"
-	"capsule.example/capsule/orchestrator/internal/launcher"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -245,15 +244,12 @@ func (f folder) clearUp(ctx context.Context) error {
 	if _, s.machine, err = ed25519.GenerateKey(nil); err != nil {
 		return err
 	}
-	if s.runtimeDir, err = launcher.MakeRuntimeDir(f.path(launcherDir)); err != nil {
-		return err
-	}
-	l, err := launcher.Open(ctx, s.launcherConfig())
+	l, dir, err := s.openLauncher(ctx)
 	if err == nil {
 		err = l.Close()
+		dir.Release()
 	}
 	if err != nil {
-		_ = os.Remove(s.runtimeDir) // if it is empty
 		return fmt.Errorf("clear up after the host %s: %w", f.name, err)
 	}
 	return home.RemoveFile(f.path(statusFile))

@@ -20,12 +20,6 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-// The sockets in the launcher's runtime folder.
-const (
-	launcherSocket = "launcher.sock"
-	hubSocket      = "hub.sock"
-)
-
 // site is a host while it runs.
 type site struct {
 	folder
@@ -134,30 +128,27 @@ func (s *site) prepare() (err error) {
 	}
 	if s.settings.Listen == "" {
 		s.callers, s.settings.Listen, err = listenAnywhere()
-	} else if s.callers, s.settings.Listen, err = listen("tcp", s.settings.Listen); err != nil {
+	} else if s.callers, s.settings.Listen, err = listen(s.settings.Listen); err != nil {
 		return s.explainCopy(err)
 	}
 	if port, _ := s.settings.vsockPort(); err == nil && port != 0 {
 		s.vsock, err = listenVsock(port)
 	}
 	if err == nil && s.settings.Metrics != "" {
-		s.metrics, s.self.Metrics, err = listen("tcp", s.settings.Metrics)
+		s.metrics, s.self.Metrics, err = listen(s.settings.Metrics)
 	}
 	return err
 }
 
 // listen returns a listening socket that this process does not accept on.
-func listen(network, address string) (*os.File, string, error) {
-	listener, err := net.Listen(network, address)
+func listen(address string) (*os.File, string, error) {
+	listener, err := net.Listen("tcp", address)
 	if err != nil {
 		return nil, "", wire.Errorf(wire.Failed, "cannot listen on %s: %v", address, cmp.Or(errors.Unwrap(err), err)).
 			WithHint("free that address, or choose another with `capsule host start --listen`")
 	}
 	defer listener.Close()
-	if unix, ok := listener.(*net.UnixListener); ok {
-		unix.SetUnlinkOnClose(false)
-	}
-	file, err := listener.(interface{ File() (*os.File, error) }).File()
+	file, err := listener.(*net.TCPListener).File()
 	return file, listener.Addr().String(), err
 }
 
@@ -184,42 +175,87 @@ func (s *site) serve(ctx context.Context) (err error) {
 	if err := s.saveStatus(); err != nil {
 		return err
 	}
-	if s.runtimeDir, err = launcher.MakeRuntimeDir(s.path(launcherDir)); err != nil {
-		return err
+	defer s.log.Info("host stopped")
+	// Callers queue on the host's address while its launcher is opened again.
+	for retries := 0; ; retries-- {
+		cleared, err := s.serveFromRuntimeDir(ctx)
+		if errors.Is(err, launcher.ErrRuntimeDirLost) {
+			retries = reopenAttempts
+		} else if err == nil || retries == 0 {
+			return s.finish(cleared, err)
+		}
+		if ctx.Err() != nil {
+			return s.finish(cleared, nil)
+		}
+		s.log.Error("the host makes its sockets again, and its guests were stopped", "cause", err)
 	}
+}
+
+// reopenAttempts allows for a cleaner that is still at work.
+const reopenAttempts = 3
+
+func (s *site) finish(cleared bool, err error) error {
+	if cleared && s.pinned.check() == nil {
+		return errors.Join(err, home.RemoveFile(s.path(statusFile)))
+	}
+	return err
+}
+
+// openLauncher leaves it to its caller to close the launcher, and then to release the folder.
+func (s *site) openLauncher(ctx context.Context) (*launcher.Launcher, *launcher.RuntimeDir, error) {
+	dir, err := launcher.HoldRuntimeDir(s.path(launcherDir))
+	if err != nil {
+		return nil, nil, err
+	}
+	s.runtimeDir = dir.Path
 	l, err := launcher.Open(ctx, s.launcherConfig())
 	if err != nil {
-		_ = os.Remove(s.runtimeDir) // if it is empty
-		return err
+		dir.Release()
+		return nil, nil, err
 	}
+	return l, dir, nil
+}
+
+// serveFromRuntimeDir serves until ctx ends or a part of the runtime folder is
+// removed. It reports whether it has left nothing to clear up.
+func (s *site) serveFromRuntimeDir(ctx context.Context) (cleared bool, err error) {
+	l, dir, err := s.openLauncher(ctx)
+	if err != nil {
+		return false, err
+	}
+	defer dir.Release()
 	defer func() {
-		if failure := l.Close(); failure != nil {
-			err = errors.Join(err, failure)
-		} else if s.pinned.check() == nil {
-			err = errors.Join(err, home.RemoveFile(s.path(statusFile)))
-		}
-		s.log.Info("host stopped")
+		failure := l.Close()
+		cleared, err = failure == nil, errors.Join(err, failure)
 	}()
+	if dir.Refusal != nil {
+		s.log.Warn("the sockets are in a folder of another name than usual", "folder", dir.Path, "cause", dir.Refusal)
+	}
 	s.driver = l.Driver()
 	requests, err := s.listenForHub()
 	if err != nil {
-		return err
+		return false, err
 	}
+	dir.Keep(hubSocket, launcherSocket)
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
+	go watch(ctx, cancel, dir.Check)
 	failed := make(chan error, 1)
 	go func() {
 		failed <- l.Serve(requests)
 		cancel(nil)
 	}()
 	if err := s.supervise(ctx); err != nil {
-		return err
+		return false, err
+	}
+	if cause := context.Cause(ctx); errors.Is(cause, launcher.ErrRuntimeDirLost) {
+		return false, cause
 	}
 	select {
 	case err := <-failed:
-		return err
+		return false, err
 	default:
-		return nil
+		return false, nil
 	}
 }
 
@@ -231,50 +267,12 @@ func (s *site) launcherConfig() launcher.Config {
 	}
 }
 
-// listenForHub makes both sockets in a folder that is closed until their modes
-// are set, whatever the umask.
-func (s *site) listenForHub() (net.Listener, error) {
-	private := filepath.Join(s.runtimeDir, "new")
-	if err := errors.Join(os.RemoveAll(private), os.Mkdir(private, 0o700)); err != nil {
-		return nil, err
-	}
-	defer os.RemoveAll(private)
-	publish := func(name string, owner *account) (*os.File, error) {
-		path := filepath.Join(private, name)
-		file, _, err := listen("unix", path)
-		if err != nil {
-			return nil, err
-		}
-		if err = os.Chmod(path, 0o600); err == nil && owner != nil {
-			err = os.Chown(path, owner.UID, owner.GID)
-		}
-		if err == nil {
-			err = os.Rename(path, filepath.Join(s.runtimeDir, name))
-		}
-		if err != nil {
-			file.Close()
-			return nil, fmt.Errorf("make the socket %s: %w", name, err)
-		}
-		return file, nil
-	}
-	var err error
-	if s.guests, err = publish(hubSocket, nil); err != nil {
-		return nil, err
-	}
-	requests, err := publish(launcherSocket, s.hubUser)
-	if err != nil {
-		return nil, err
-	}
-	defer requests.Close()
-	return net.FileListener(requests)
-}
-
 // listenAnywhere picks a port below those that Linux gives to outgoing
 // connections, since it must still be free at the next start.
 func listenAnywhere() (file *os.File, address string, err error) {
 	const first, count, attempts = 20000, 12000, 100
 	for range attempts {
-		if file, address, err = listen("tcp", fmt.Sprintf("127.0.0.1:%d", first+rand.IntN(count))); err == nil {
+		if file, address, err = listen(fmt.Sprintf("127.0.0.1:%d", first+rand.IntN(count))); err == nil {
 			break
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"capsule.example/capsule/orchestrator/internal/hypervisor"
@@ -83,7 +84,10 @@ func claimRuntimeDir(path string) error {
 
 // removeRuntimeDir spares the files in a folder that was not named for dir.
 func removeRuntimeDir(path, dir string) error {
-	if path == runtimeDirOf(dir) {
+	if hypervisor.CheckRuntimeDir(path) != nil {
+		return nil //nolint:nilerr // it is gone, and what is there now is someone else's
+	}
+	if strings.HasPrefix(path, runtimeDirOf(dir)) {
 		return os.RemoveAll(path)
 	}
 	entries, _ := os.ReadDir(path)

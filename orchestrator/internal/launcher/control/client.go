@@ -159,6 +159,12 @@ func (c *Client) exchange(ctx context.Context, request Request, then sequel) (ne
 func (c *Client) connect(ctx context.Context) (net.Conn, error) {
 	for {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
+		if err == nil {
+			if err := checkLauncher(conn.(*net.UnixConn)); err != nil {
+				conn.Close()
+				return nil, err
+			}
+		}
 		if !errors.Is(err, syscall.EAGAIN) {
 			return conn, err
 		}
