@@ -160,6 +160,12 @@ func (d *daemon) supervise(ctx context.Context, exited func(error)) {
 
 // run runs libvirtd until it dies or ctx ends. Guests outlive it.
 func (d *daemon) run(ctx context.Context) error {
+	// libvirtd would obey whatever configuration it finds there.
+	if err := d.checkHome(); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	var stderr lastLine
 	cmd := exec.CommandContext(ctx, d.program)
 	cmd.Dir = "/"
@@ -179,6 +185,7 @@ func (d *daemon) run(ctx context.Context) error {
 	}
 	defer d.ledger.Remove(process)
 	defer d.live(ctx, process)()
+	go d.endIfFilesGo(ctx, cmd.Process)
 	_ = cmd.Wait() // any end is a failure, and the state tells which
 	return fmt.Errorf("libvirtd ended (%v); its last error was %q", cmd.ProcessState, stderr.text)
 }
@@ -204,12 +211,15 @@ func clearHome(home string) error {
 	if err != nil {
 		return err
 	}
-	return os.RemoveAll(home)
+	return removeRuntimeFolder(home)
 }
 
 // endStrays ends each QEMU that libvirtd started and that never reached the
 // ledger. A pid file may be stale, so the process must also name the home.
 func endStrays(home, pidFiles string) error {
+	if !isOurs(filepath.Dir(home)) {
+		return nil
+	}
 	root, err := os.OpenRoot(home)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil

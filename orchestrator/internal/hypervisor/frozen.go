@@ -43,6 +43,9 @@ func (l *Libvirt) watchLibvirtd() {
 // to replace.
 func (l *Libvirt) attend(ctx context.Context) (_ context.Context, done func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
+	if l.daemon != nil {
+		go l.daemon.cancelIfHomeGoes(ctx, cancel)
+	}
 	responsive, release := l.watch.Responsive(), l.watch.Need()
 	stop := context.AfterFunc(responsive, func() { cancel(context.Cause(responsive)) })
 	return ctx, func() {

@@ -58,6 +58,9 @@ type qemuGuest struct {
 // Create implements Driver.
 func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 	for attempt := 1; ; attempt++ {
+		if err := l.checkBootsDir(); err != nil {
+			return nil, err
+		}
 		g := &qemuGuest{
 			libvirtGuest: libvirtGuest{driver: l, name: l.namePrefix() + spec.Instance.String(), device: vhost.New()},
 			// A new folder each time, which no QEMU of an earlier attempt can find.
@@ -70,6 +73,9 @@ func (l *Libvirt) Create(ctx context.Context, spec Spec) (Guest, error) {
 		}
 		if closeErr := g.Close(); closeErr != nil {
 			l.config.Logger.Warn("a guest that failed to start may be left", "domain", g.name, "cause", closeErr)
+		}
+		if err := l.checkBootsDir(); err != nil {
+			return nil, err
 		}
 		if !errors.Is(err, errInterrupted) && !g.starting.replaced.Load() {
 			return nil, apparmor.Explain(fmt.Errorf("create the virtual machine: %w", err))
@@ -191,6 +197,10 @@ func (g *qemuGuest) stopAccepting() {
 }
 
 func (g *libvirtGuest) Resume(ctx context.Context) error {
+	// The hypervisor has read the image by its path.
+	if err := g.driver.checkBootsDir(); err != nil {
+		return err
+	}
 	ctx, done := g.driver.attend(ctx)
 	defer done()
 	err := g.driver.endpoint.repeat(ctx, func(client *libvirt.Libvirt) error {

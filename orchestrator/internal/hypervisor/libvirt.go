@@ -198,7 +198,7 @@ func (l *Libvirt) Name() string {
 // Close implements Driver.
 func (l *Libvirt) Close() error {
 	l.watch.Stop()
-	err := os.RemoveAll(l.bootsDir())
+	err := removeRuntimeFolder(l.bootsDir())
 	if l.daemon != nil {
 		err = errors.Join(err, l.daemon.close())
 	}

@@ -22,11 +22,23 @@ var errRuntimeDirLost = wire.Errorf(wire.Unavailable, "the host's socket folder 
 // another at its path, so whatever was reached by the path counts only if this
 // succeeds afterwards.
 func CheckRuntimeDir(path string) error {
-	info, err := os.Lstat(path)
-	if err != nil || !info.IsDir() || int(info.Sys().(*syscall.Stat_t).Uid) != os.Geteuid() {
+	if !isOurs(path) {
 		return errRuntimeDirLost
 	}
 	return nil
+}
+
+func isOurs(dir string) bool {
+	info, err := os.Lstat(dir)
+	return err == nil && info.IsDir() && int(info.Sys().(*syscall.Stat_t).Uid) == os.Geteuid()
+}
+
+// removeRuntimeFolder removes a folder in the runtime folder, unless that is someone else's by now.
+func removeRuntimeFolder(path string) error {
+	if !isOurs(filepath.Dir(path)) {
+		return nil
+	}
+	return os.RemoveAll(path)
 }
 
 // RuntimeFiles lists what a driver may have made in its runtime folder, and then
@@ -79,18 +91,14 @@ func (d *daemon) endIfFilesGo(ctx context.Context, process *os.Process) {
 	}
 }
 
-// whileFilesLast ends a wait for a private libvirtd that cannot come back.
-func (l *Libvirt) whileFilesLast(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(ctx)
-	go func() {
-		for l.daemon == nil || l.daemon.checkHome() == nil {
-			select {
-			case <-time.After(filePollInterval):
-			case <-ctx.Done():
-				return
-			}
+// cancelIfHomeGoes ends a wait for a libvirtd that cannot come back.
+func (d *daemon) cancelIfHomeGoes(ctx context.Context, cancel context.CancelCauseFunc) {
+	for d.checkHome() == nil {
+		select {
+		case <-time.After(filePollInterval):
+		case <-ctx.Done():
+			return
 		}
-		cancel()
-	}()
-	return ctx, cancel
+	}
+	cancel(errRuntimeDirLost)
 }

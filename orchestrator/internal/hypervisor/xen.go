@@ -76,6 +76,9 @@ func (x *Xen) Create(ctx context.Context, spec Spec) (Guest, error) {
 	if image.IsNanos(spec.Image) {
 		return nil, wire.Errorf(wire.Invalid, "Nanos does not run under Xen's PVH mode").WithHint("build the image with --target native")
 	}
+	if err := x.libvirt.checkBootsDir(); err != nil {
+		return nil, err
+	}
 	g := newXenGuest(x, x.libvirt.namePrefix()+spec.Instance.String(), spec.Console)
 	domain, err := x.createPaused(ctx, g.name, spec)
 	if err == nil {

@@ -56,7 +56,10 @@ func (l *Launcher) dialHub(ctx context.Context, instance wire.ID) (*net.UnixConn
 	if err != nil {
 		return nil, err
 	}
-	if _, err := hub.Write(instance[:]); err != nil {
+	if err = hypervisor.CheckRuntimeDir(l.config.RuntimeDir); err == nil {
+		_, err = hub.Write(instance[:])
+	}
+	if err != nil {
 		hub.Close()
 		return nil, err
 	}
