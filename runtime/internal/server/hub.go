@@ -37,17 +37,21 @@ func (h *hubLink) connect() {
 func (h *hubLink) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	for start := time.Now(); time.Since(start) < redialFor; time.Sleep(redialInterval) {
+	// The time runs from the first failure: a frozen hub may have held the request for longer.
+	for failed := (time.Time{}); failed.IsZero() || time.Since(failed) < redialFor; time.Sleep(redialInterval) {
 		if h.stream == nil {
-			if h.connect(); h.stream == nil {
-				continue
+			h.connect()
+		}
+		if h.stream != nil {
+			answer, err := h.stream.Do(ctx, op, body)
+			if _, answered := errors.AsType[*wire.Error](err); err == nil || answered {
+				return answer, err
 			}
+			h.stream = nil
 		}
-		answer, err := h.stream.Do(ctx, op, body)
-		if _, answered := errors.AsType[*wire.Error](err); err == nil || answered {
-			return answer, err
+		if failed.IsZero() {
+			failed = time.Now()
 		}
-		h.stream = nil
 	}
 	return nil, wire.Errorf(wire.Unavailable, "the hub does not answer")
 }

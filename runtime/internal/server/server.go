@@ -29,6 +29,7 @@ type Transport interface {
 // Run serves p until a listener fails.
 func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) error {
 	hub := &hubLink{transport: transport}
+	p, runs := trackRuns(p)
 	guest, err := base.New(base.Config{Program: p, TPM: tpm, Hub: hub, Dial: hub.dialOut, Clock: time.Now, MaxState: maxState})
 	if err != nil {
 		return err
@@ -43,9 +44,12 @@ func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) er
 
 	handlers, rehearsed := guest.Host(), sync.OnceValue(func() error { return rehearse(tpm, maxState) })
 	wire.OpRehearse.Handle(handlers, func(context.Context, wire.None) (wire.None, error) { return wire.None{}, rehearsed() })
+	runs.handle(handlers, guest.Tend)
 	failed := make(chan error, 2)
 	go func() { failed <- serveHost(host, handlers) }()
-	go func() { failed <- newSessions(guest, p.Manifest).serve(callers) }()
+	all := newSessions(guest, p.Manifest)
+	all.runs = runs
+	go func() { failed <- all.serve(callers) }()
 	go tend(guest)
 	return <-failed
 }

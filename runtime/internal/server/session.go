@@ -218,7 +218,7 @@ func (s *session) call(seq uint64, call wire.Call, size int) {
 		s.proxyCall(seq, method, call, size)
 		return
 	}
-	reply, started := s.start(method, call, size)
+	reply, started := s.start(seq, method, call, size)
 	if !started {
 		s.leaveLane()
 		s.answer(seq, nil, errBusy)
@@ -240,7 +240,7 @@ func (s *session) call(seq uint64, call wire.Call, size int) {
 
 // start runs one call of a method at a time, so that only its first large answer
 // can come about outside a lane.
-func (s *session) start(method *methodState, call wire.Call, size int) (reply base.Reply, started bool) {
+func (s *session) start(seq uint64, method *methodState, call wire.Call, size int) (reply base.Reply, started bool) {
 	for {
 		if method.bulky.Load() && !s.enterLane(largeLane) || !s.takeFrom(method.starting, starting) {
 			return reply, false
@@ -251,6 +251,7 @@ func (s *session) start(method *methodState, call wire.Call, size int) (reply ba
 		method.starting.release()
 	}
 	defer method.starting.release()
+	s.all.runs.expect(call.Method, asker{s, seq})
 	reply = s.base.Call(context.Background(), call)
 	if size <= largeMessage && reply.Size() > largeMessage && method.kind != wire.KindProxy {
 		method.bulky.Store(true)
@@ -263,7 +264,7 @@ func (s *session) proxyCall(seq uint64, method *methodState, call wire.Call, siz
 		s.answer(seq, nil, errBusy)
 		return
 	}
-	reply, started := s.start(method, call, size)
+	reply, started := s.start(seq, method, call, size)
 	if !started {
 		s.give(proxying)
 		s.answer(seq, nil, errBusy)

@@ -56,6 +56,7 @@ const (
 type sessions struct {
 	guest   *base.Guest
 	methods map[string]*methodState
+	runs    *methodRuns
 	turns   [turnCount]slots
 	// strangers are the keys that have had no call allowed.
 	strangers *party
@@ -81,7 +82,7 @@ type methodState struct {
 
 func newSessions(guest *base.Guest, manifest wire.Manifest) *sessions {
 	all := &sessions{
-		guest: guest, methods: map[string]*methodState{}, turns: newTurns(maxProxyCalls),
+		guest: guest, runs: &methodRuns{}, methods: map[string]*methodState{}, turns: newTurns(maxProxyCalls),
 		strangers: newParty(), left: newSlots(1), parties: map[wire.Key]*party{},
 	}
 	for _, method := range manifest.Methods {
