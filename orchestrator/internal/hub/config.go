@@ -36,6 +36,7 @@ type Config struct {
 	// Dir is open already, so the hub needs no right to the path that leads to it.
 	Dir      *os.Root
 	Launcher Launcher
+	Watchdog Watchdog
 
 	// Key is the hub's own, and Certificate the machine's word for it.
 	Key         ed25519.PrivateKey

@@ -26,6 +26,12 @@ func (h *Hub) serveCaller(conn net.Conn) {
 	defer h.callers.leave(c)
 	_ = c.SetDeadline(time.Now().Add(openingTimeout))
 	opening, err := wire.ReadFrame[hubapi.Opening](c, hubapi.MaxOpening)
+	if err == nil {
+		var done func() bool
+		if done, err = h.whileLauncherResponds(c); err == nil {
+			defer done()
+		}
+	}
 	switch {
 	case err != nil:
 	case opening.Version != hubapi.Version:

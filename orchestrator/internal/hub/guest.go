@@ -22,9 +22,12 @@ type guest struct {
 	egress  atomic.Int64 // open connections
 	// downloads counts the snapshots that are being fetched.
 	downloads atomic.Int64
+	owed      owed
 
 	// life is held over a boot, a stop or a destruction.
 	life turn
+	// stuckAt, under life, is when a run was last ended because it did not answer.
+	stuckAt time.Time
 	// asking guards stream.
 	asking turn
 	stream *hosting.Stream
@@ -57,9 +60,9 @@ type run struct {
 	memoryMiB int
 	started   time.Time
 	// blank is set until the guest is seen to hold a capsule, and spare while it is in a pool.
-	blank, spare bool
-	loaded       bool
-	leaving      bool
+	blank, spare       bool
+	loaded, everLoaded bool
+	leaving            bool
 	// used is the last use that the hub or the guest allowed. Mere traffic is none.
 	used   time.Time
 	polled time.Time
@@ -245,6 +248,7 @@ func (g *guest) ask(ctx context.Context) (wire.GuestState, error) {
 			}
 			return
 		}
+		r.everLoaded = true
 		g.cause, r.blank = nil, state.Phase == wire.PhaseBlank || state.Phase == wire.PhasePrepared
 		if state.Served != r.served {
 			r.served, r.waker = state.Served, waker{}

@@ -28,6 +28,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -41,16 +42,17 @@ const (
 
 // Hub serves one host.
 type Hub struct {
-	config   Config
-	pace     pace
-	log      *slog.Logger
-	launcher Launcher
-	machine  wire.Key
-	tls      *tls.Config
-	records  *records
-	orphans  *orphans
-	metrics  *metrics
-	router   *router
+	config        Config
+	pace          pace
+	log           *slog.Logger
+	launcher      Launcher
+	machine       wire.Key
+	tls           *tls.Config
+	records       *records
+	orphans       *orphans
+	metrics       *metrics
+	router        *router
+	launcherWatch *watchdog.Watch
 
 	callers, strangers *crowd
 	wakes              *wakeLimiter
@@ -126,6 +128,7 @@ func open(config Config, pace pace) (*Hub, error) {
 		return nil, errors.Join(err, h.Close())
 	}
 	h.spawn(func() { h.rebuild(vanished) })
+	h.watchLauncher()
 	h.spawn(h.sweep)
 	return h, nil
 }

@@ -99,6 +99,7 @@ func (g *guest) attach(record instance, by waker) {
 	})
 	h.spawn(func() {
 		defer g.release()
+		defer g.guard(r)()
 		g.watch(r)
 	})
 }
@@ -140,7 +141,8 @@ func (g *guest) checkPulse(ctx context.Context, r *run) bool {
 	h.metrics.ends.WithLabelValues("crash").Inc()
 	g.detach()
 	h.locked(func() {
-		if time.Since(r.started) > stableAfter {
+		// One that freezes while it loads would otherwise be restarted for ever.
+		if r.everLoaded && time.Since(r.started) > stableAfter {
 			g.failures = 0
 		}
 		g.fail(err)

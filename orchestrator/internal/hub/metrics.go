@@ -1,16 +1,12 @@
 package hub
 
 import (
-	"context"
-	"fmt"
 	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-
-	"capsule.example/capsule/runtime/wire"
 )
 
 // metrics has no label that a caller or a guest can choose.
@@ -23,7 +19,7 @@ type metrics struct {
 
 func newMetrics(h *Hub) *metrics {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector())
+	registry.MustRegister(collectors.NewGoCollector(), replacements{h})
 	factory := promauto.With(registry)
 	counters := func(name, help, label string) *prometheus.CounterVec {
 		return factory.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
@@ -78,18 +74,6 @@ func newMetrics(h *Hub) *metrics {
 func (h *Hub) Monitor() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(h.metrics.registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
-	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, r *http.Request) {
-		ctx, cancel := context.WithTimeout(r.Context(), openingTimeout)
-		defer cancel()
-		_, launcherErr := h.launcher.Info(ctx, wire.ID{})
-		_, recordsErr := h.records.instance(wire.ID{})
-		for _, err := range []error{launcherErr, recordsErr} {
-			if wire.CodeOf(err) != wire.NotFound {
-				http.Error(w, fmt.Sprint(err), http.StatusServiceUnavailable)
-				return
-			}
-		}
-		fmt.Fprintln(w, "ok")
-	})
+	mux.HandleFunc("GET /healthz", h.serveHealth)
 	return mux
 }

@@ -49,7 +49,7 @@ func (h *Hub) serveGuest(conn net.Conn) {
 		if err != nil {
 			return
 		}
-		body, err := handlers.Do(h.ctx, request.Op, request.Body)
+		body, err := g.owed.serve(h.ctx, handlers, request)
 		_ = conn.SetDeadline(time.Now().Add(frameTimeout))
 		if wire.WriteFrame(conn, wire.Response{Seq: request.Seq, Body: body, Error: public(err)}) != nil && outer == nil {
 			return
