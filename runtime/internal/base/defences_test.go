@@ -147,6 +147,7 @@ func TestARewindKeepsRevocations(t *testing.T) {
 			n.crash()
 			n.disk = disk{}
 			request.Declaration, request.Revoked = new(settings(hosts+delegation).Declaration), []wire.Digest{id}
+			request.AcceptLoss = true
 		}
 		must(n.restore(old))(t)
 		must(wire.OpRewind.Do(impatient, n.as(alice), request))(t)
