@@ -17,7 +17,7 @@ OTHER_TOOLCHAINS = $(filter-out $(basename $(shell $(GO) env GOVERSION)).%,$(TOO
 # Between them these boot every built-in layer and a custom one, and restore, move and upgrade a capsule.
 GUEST_BOOTS = SelectedGo|Mebibyte|MemoryFlat|Trading|Watch|Ads|Crowd|Document|OfYourOwn|Payment|Access|Notify|SecretStaysInside|NewestSnapshot|FollowAMove|ReleasedImage
 
-.PHONY: build demo test test-other-go test-race test-dist test-lab lint bench lines dist
+.PHONY: build demo test test-other-go test-race test-dist test-lab test-mutants lint bench lines dist
 
 build:
 	$(GO) build -o bin/capsule ./cmd/capsule
@@ -53,6 +53,9 @@ test-dist:
 test-lab:
 	@scripts/install-packages $(HOST_PACKAGES) mmdebstrap debian-archive-keyring e2fsprogs
 	$(TEST) -tags lab ./integration/lab/...
+
+test-mutants:
+	$(GO) run ./integration/mutants
 
 $(LINT):
 	GOBIN=$(CURDIR)/bin $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
