@@ -7,7 +7,6 @@ import (
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/records"
-	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
@@ -68,7 +67,7 @@ func (o *Orchestrator) applyOne(ctx context.Context, c *Change, l *lockfile) err
 // installed twice.
 func (o *Orchestrator) remember(c *Change, l *lockfile, commit *wire.Signed[wire.Decision], old *replaced) error {
 	r := c.record
-	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, c.declared.Machine, commit, old}
+	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, o.Records.LongestSeen(r), c.declared.Machine, commit, old}
 	if err := l.put(entry); err != nil {
 		return err
 	}
@@ -80,7 +79,7 @@ func (o *Orchestrator) keepRecord(c *Change) error {
 	r := c.record
 	r.Declaration = &c.capsule.Settings.Declaration
 	if stored, err := o.Records.Get(r.Owner, r.Name); err == nil && stored.ID == r.ID {
-		if locationOf(stored) == locationOf(r) && stored.Declaration != nil && sameDeclaration(*stored.Declaration, *r.Declaration) {
+		if locationOf(stored) == locationOf(r) && stored.Declaration != nil && sameDeclaration(*stored.Declaration, *r.Declaration) && stored.Chain.Links >= r.Chain.Links {
 			return nil
 		}
 		r.Revoked = stored.Revoked
@@ -172,12 +171,9 @@ func (c *Change) installer() (hosting.Installer, error) {
 			settings.Data = export.Data
 		}
 	}
-	presented := make([]*policies.Presented, len(c.actor.Statements))
-	for i, file := range c.actor.Statements {
-		var err error
-		if presented[i], err = policies.Verify(file, id); err != nil {
-			return hosting.Installer{}, fmt.Errorf("%s: %w", c.capsule.HostStatements[i], hosting.PolicyError(err))
-		}
+	presented, err := c.hostStatements(id)
+	if err != nil {
+		return hosting.Installer{}, err
 	}
 	allow := hosting.AllowHost(c.capsule.OwnerKey, settings.Declaration, presented, time.Now())
 	return hosting.Installer{
@@ -232,66 +228,4 @@ func (o *Orchestrator) finishInstall(ctx context.Context, c *Change) error {
 		return gone(c, err)
 	}
 	return o.reconcile(ctx, c)
-}
-
-func (o *Orchestrator) reconcile(ctx context.Context, c *Change) (err error) {
-	// A hub that hides how far this got must not get an older policy out of a rewind.
-	if err := o.keepRecord(c); err != nil {
-		return err
-	}
-	t := transfer{source: c.record, actor: c.actor, to: locationOf(c.record), resources: new(resourcesOf(c.capsule))}
-	if c.does(Move) {
-		if t.to, err = o.declaredHost(ctx, c); err != nil {
-			return err
-		}
-	}
-	if c.does(Upgrade) {
-		return o.upgrade(ctx, c, t)
-	}
-	if c.does(Update) {
-		if err := o.update(ctx, c); err != nil {
-			return err
-		}
-	}
-	if c.does(Move) {
-		t.image = c.image.File
-		placed, err := o.migrate(ctx, t)
-		c.record.Address, c.record.Machine = placed.Address, placed.Machine
-		return err
-	}
-	return nil
-}
-
-func (o *Orchestrator) update(ctx context.Context, c *Change) error {
-	o.Progress(c.String(), "updating")
-	if c.updates {
-		if _, err := amend(ctx, o, c.record, Actor{Name: c.actor.Name}, wire.OpUpdate, c.capsule.Settings); err != nil {
-			return err
-		}
-	}
-	control, err := o.control(ctx, locationOf(c.record), c.actor, c.record.Owner)
-	if err != nil {
-		return err
-	}
-	defer control.Close()
-	return control.Configure(ctx, refOf(c.record), resourcesOf(c.capsule))
-}
-
-// upgrade brings the new settings and host along with the new image, since the
-// old one may not understand them.
-func (o *Orchestrator) upgrade(ctx context.Context, c *Change, t transfer) error {
-	t.image, t.begin = c.image.File, wire.Begin{Purpose: wire.Upgrade, Measurement: &c.Measurement, Settings: &c.capsule.Settings}
-	if err := o.resume(ctx, c.record, c.actor); err != nil {
-		return err
-	}
-	record, err := o.run(ctx, t)
-	if err != nil {
-		return err
-	}
-	c.record = record
-	_, identity, err := o.confirm(ctx, record, c.actor)
-	if err == nil && identity.Measurement != c.Measurement {
-		err = wire.Errorf(wire.Untrusted, "the host says that the upgrade is done, but the old image still serves")
-	}
-	return err
 }

@@ -11,8 +11,6 @@ import (
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/internal/image"
-	"capsule.example/capsule/runtime/attest"
-	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -45,7 +43,7 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 	c.updates = !sameDeclaration(want.Declaration, have)
 	c.Details = c.diffDeclarations(have, nameOf)
 	if want.Data != nil && sha256.Sum256(want.Data) != *is.status.Data {
-		c.updates, c.Details = true, append(c.Details, "~ data "+hidden)
+		c.updates, c.newData, c.Details = true, true, append(c.Details, "~ data "+hidden)
 	}
 	resources := resourcesOf(c.capsule)
 	if resources.MemoryMiB != is.resources.MemoryMiB {
@@ -67,7 +65,7 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 	}
 	switch at := is.identity.Machine; {
 	case at == c.declared.Machine:
-	case c.entry.Declared != c.declared.Machine || c.allows(have, is.identity) && !c.allows(want.Declaration, is.identity):
+	case c.entry.Declared != c.declared.Machine || c.mustLeave(have, is.identity):
 		c.Actions, c.Details = append(c.Actions, Move), append(c.Details, fmt.Sprintf("~ host %s -> %s", nameOf(at), c.Host))
 	default:
 		c.Drift = append(c.Drift, fmt.Sprintf("it was moved to %s, as its policy allows, and stays there", nameOf(at)))
@@ -83,10 +81,6 @@ func (c *Change) diff(is observed, nameOf func(wire.Key) string) error {
 		}
 	}
 	return nil
-}
-
-func (c *Change) allows(d wire.Declaration, at wire.Identity) bool {
-	return hosting.AllowHost(c.capsule.OwnerKey, d, nil, time.Now())(attest.Certificate{Machine: at.Machine, Driver: at.Driver}) == nil
 }
 
 func sameDeclaration(a, b wire.Declaration) bool { return bytes.Equal(wire.Encode(a), wire.Encode(b)) }

@@ -15,6 +15,7 @@ import (
 	"capsule.example/capsule/internal/fileformat"
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/records"
 	"capsule.example/capsule/internal/textfile"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -45,6 +46,8 @@ type lockEntry struct {
 	ID       wire.ID  `json:"id"`
 	Address  string   `json:"address"`
 	Machine  wire.Key `json:"machine"`
+	// Chain keeps a home that has never seen the capsule from a host that it has left.
+	Chain records.Pin `json:"chain,omitzero"`
 	// Declared is the machine of the declaration's host when it was last applied.
 	Declared wire.Key `json:"declared_machine"`
 	// Commit is the owner's decision, until the guest has confirmed it.

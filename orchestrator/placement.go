@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/hubapi"
-	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/attest"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
@@ -87,7 +86,7 @@ func (c *Change) diffSelector(is observed) {
 	}
 	if selector != nil {
 		c.declared = locationOf(c.record)
-		c.standing = &standing{c.allows(*is.status.Declaration, is.identity) && !c.allows(c.capsule.Settings.Declaration, is.identity), reselected}
+		c.standing = &standing{c.mustLeave(*is.status.Declaration, is.identity), reselected}
 	}
 }
 
@@ -246,12 +245,9 @@ func (c *Change) hostPolicy() (func(attest.Certificate) error, error) {
 	if c.standing == nil {
 		id = wire.NewID()
 	}
-	presented := make([]*policies.Presented, len(c.actor.Statements))
-	for i, file := range c.actor.Statements {
-		var err error
-		if presented[i], err = policies.Verify(file, id); err != nil {
-			return nil, fmt.Errorf("%s: %w", c.capsule.HostStatements[i], hosting.PolicyError(err))
-		}
+	presented, err := c.hostStatements(id)
+	if err != nil {
+		return nil, err
 	}
 	return hosting.AllowHost(c.capsule.OwnerKey, c.capsule.Settings.Declaration, presented, time.Now()), nil
 }

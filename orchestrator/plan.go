@@ -75,7 +75,11 @@ type Change struct {
 	// running is the image that the capsule has proved to run.
 	running wire.Digest
 	// reconfigures is set if only the host's side of the capsule differs.
-	updates, reconfigures bool
+	updates, reconfigures, newData bool
+	// expected is what the capsule must still hold when it is changed.
+	expected contents
+	// fences is set in a plan that will be applied.
+	fences bool
 	// standing is set for an installed capsule with a selector.
 	standing *standing
 }
@@ -143,6 +147,7 @@ func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string
 		if err != nil {
 			return nil, fmt.Errorf("%s/%s: %w", c.Owner, c.Name, err)
 		}
+		change.fences = forApply
 		p.Capsules = append(p.Capsules, change)
 	}
 	for _, name := range replace {
@@ -215,6 +220,7 @@ func (o *Orchestrator) installed(c *Change, owner wire.Key, l *lockfile) error {
 	case err != nil || record.ID != entry.ID:
 		record = records.Record{Owner: owner, OwnerName: c.Owner, Name: c.Name, ID: entry.ID, Address: entry.Address, Machine: entry.Machine}
 	}
+	record.Chain = records.Longest(entry.ID, entry.Chain, record.Chain)
 	// The declaration knows best where its own host listens.
 	if record.Machine == c.declared.Machine && c.declared.Address != "" {
 		record.Address = c.declared.Address
@@ -256,6 +262,12 @@ func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
 		return err
 	}
 	defer g.close()
+	// Even with nothing to do, no change that an earlier apply gave up on may come later.
+	if c.fences && g.Current() {
+		if _, err := wire.OpFence.Do(ctx, g, wire.None{}); err != nil {
+			return err
+		}
+	}
 	status, err := wire.OpStatus.Do(ctx, g, wire.None{})
 	if err != nil {
 		return err
@@ -282,6 +294,7 @@ func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
 	} else if err != nil {
 		return err
 	}
-	c.running = g.Identity().Measurement
+	c.running, c.expected = g.Identity().Measurement, contents{*status.Declaration, *status.Data}
+	c.record.Chain = records.PinOf(c.record.ID, g.Chain())
 	return c.diff(observed{identity: g.Identity(), manifest: g.Manifest(), status: status, resources: described.Resources}, o.namer())
 }

@@ -31,6 +31,8 @@ type transfer struct {
 	resources *hubapi.Resources
 	// into is the aggregate to merge into, in place of a blank guest.
 	into *hubapi.Ref
+	// check, if set, must pass on the session in which the transfer begins.
+	check func(guest) error
 }
 
 // resume ends what an interrupted command left of a capsule's transfers.
@@ -61,6 +63,11 @@ func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, err
 		return records.Record{}, err
 	}
 	defer g.close()
+	if t.check != nil {
+		if err := t.check(g); err != nil {
+			return records.Record{}, err
+		}
+	}
 	t.begin.Machine = t.to.Machine
 	hello, err := wire.OpBegin.Do(ctx, g, t.begin)
 	if err != nil {
