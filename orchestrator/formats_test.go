@@ -13,6 +13,7 @@ import (
 
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/hubapi"
+	"capsule.example/capsule/internal/records"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -38,8 +39,8 @@ func fixture(name string) []byte { return must(os.ReadFile(filepath.Join("testda
 func fixtureLock() []lockEntry {
 	commit := wire.Sign(alice, wire.Decision{Transfer: wire.ID{9}})
 	return []lockEntry{
-		{"alice", policies.KeyOf(alice), "card", wire.ID{1}, "east.example.com:7401", machine, machine, nil, nil},
-		{"alice", policies.KeyOf(alice), "hello", wire.ID{2}, "127.0.0.1:20000", machine, wire.Key{3}, &commit, nil},
+		{"alice", policies.KeyOf(alice), "card", wire.ID{1}, "east.example.com:7401", machine, records.Pin{}, machine, nil, nil},
+		{"alice", policies.KeyOf(alice), "hello", wire.ID{2}, "127.0.0.1:20000", machine, records.Pin{}, wire.Key{3}, &commit, nil},
 	}
 }
 
@@ -181,7 +182,8 @@ func TestAnExportIsTheOwnersOwnAndWhole(t *testing.T) {
 }
 
 func TestALargeExportIsCutIntoPiecesThatAGuestTakes(t *testing.T) {
-	var content, again exportContent
+	var again exportContent
+	content := exportContent{Floor: 1}
 	for i := range 40_000 {
 		content.add(wire.Piece{Rows: []wire.Row{{Table: "t", Key: wire.Encode(i), Value: []byte{1}}}, Entries: [][]byte{{byte(i)}}})
 	}
@@ -195,6 +197,21 @@ func TestALargeExportIsCutIntoPiecesThatAGuestTakes(t *testing.T) {
 	}
 	if !reflect.DeepEqual(again, content) {
 		t.Error("the pieces do not add up to the export")
+	}
+}
+
+func TestAnExportKeepsTheCapsulesTime(t *testing.T) {
+	content := fixtureExport()
+	floor := func() int64 { return content.pieces()[len(content.pieces())-1].Floor }
+	if floor() != content.Time.UnixMilli() {
+		t.Errorf("an export of the first release gives the time %d", floor())
+	}
+	const later = 1_900_000_000_000
+	content.add(wire.Piece{Floor: later, Last: true})
+	var file bytes.Buffer
+	check(writeExport(&file, content, alice))
+	if content = must(parseExport(must(DecryptExport(&file, alice)), policies.KeyOf(alice))); floor() != later {
+		t.Errorf("the time came back as %d", floor())
 	}
 }
 

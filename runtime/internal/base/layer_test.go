@@ -112,7 +112,7 @@ func pay(c *layer.Call, _ *wallet, in payment) (text, error) {
 	if err != nil {
 		return text{}, err
 	}
-	if _, err := fmt.Fprintf(conn, "%s %s", in.Amount, in.Tag); err != nil {
+	if _, err := fmt.Fprintf(conn, "%d %s %s", c.Now().Unix(), in.Amount, in.Tag); err != nil {
 		return text{}, err
 	}
 	reply, err := io.ReadAll(conn)

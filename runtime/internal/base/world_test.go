@@ -80,17 +80,23 @@ type world struct {
 	nodes []*node
 	// charges is the gateway's ledger, by tag.
 	charges map[string][]policies.Number
+	// chargedAt is the capsule's time of each tag's last charge.
+	chargedAt map[string]time.Time
+	// callIDs, if set, is how many ids each guest keeps.
+	callIDs int
 	// seen is every byte that a hub has stored or relayed, if it is kept.
 	seen *bytes.Buffer
 	// dial, if set, serves every address but the gateway's.
 	dial func(address string) (net.Conn, error)
+	// wrap, if set, stands between a guest and the gateway.
+	wrap func(net.Conn) net.Conn
 }
 
 func newWorld(t *testing.T) *world {
 	return &world{
 		t: t, now: time.Date(2030, time.January, 10, 12, 0, 0, 0, time.UTC),
 		fault:   func(point) fault { return noFault },
-		charges: map[string][]policies.Number{}, seen: &bytes.Buffer{},
+		charges: map[string][]policies.Number{}, chargedAt: map[string]time.Time{}, seen: &bytes.Buffer{},
 	}
 }
 
@@ -122,6 +128,9 @@ type node struct {
 	disk, staged disk
 	// sealingKey, if set, stands in for the vTPM's own.
 	sealingKey *wire.Digest
+	// full makes the hub say that the quota is reached. It then takes only writes
+	// that ask for the reserve.
+	full bool
 	// past is every state that disk has been in.
 	past []disk
 	// writes and anchors count steps, and written their bytes.
@@ -158,7 +167,7 @@ func (n *node) running() *boot {
 	b := &boot{TPM: n.tpm, node: n}
 	guest, err := base.New(base.Config{
 		Program: program.Handle(n.layer).Program(), TPM: b, Hub: b.hub(), Dial: b.dial,
-		Clock: func() time.Time { return n.world.now }, MaxState: 4 << 20,
+		Clock: func() time.Time { return n.world.now }, MaxState: 4 << 20, CallIDs: n.world.callIDs,
 	})
 	if err != nil {
 		n.world.t.Fatal(err)
@@ -231,7 +240,10 @@ func (b *boot) hub() wire.Peer {
 		return data, err
 	})
 	wire.OpWrite.Handle(hub, func(_ context.Context, write wire.Write) (wire.Room, error) {
-		return wire.Room{}, b.step(atWrite, func(f fault) error {
+		return wire.Room{Full: n.full}, b.step(atWrite, func(f fault) error {
+			if n.full && !write.Reserve {
+				return wire.Errorf(wire.Limit, "over the quota")
+			}
 			if int(write.Offset) > len(n.disk[write.Blob]) {
 				return wire.Errorf(wire.Failed, "the blob is shorter than that")
 			}
@@ -246,6 +258,7 @@ func (b *boot) hub() wire.Peer {
 			return nil
 		})
 	})
+	wire.OpRoom.Handle(hub, func(context.Context, wire.None) (wire.Room, error) { return wire.Room{Full: n.full}, nil })
 	wire.OpKeep.Handle(hub, func(_ context.Context, keep []wire.ID) (wire.None, error) {
 		return wire.None{}, b.step(atWrite, func(fault) error {
 			n.change(func(d disk) {
@@ -269,7 +282,11 @@ func (b *boot) dial(_ context.Context, address string) (net.Conn, error) {
 	} else if address != gatewayAddress {
 		return nil, errLost
 	}
-	return &gatewayConn{boot: b}, b.step(atGateway, func(fault) error { return nil })
+	var conn net.Conn = &gatewayConn{boot: b}
+	if wrap := b.node.world.wrap; wrap != nil {
+		conn = wrap(conn)
+	}
+	return conn, b.step(atGateway, func(fault) error { return nil })
 }
 
 // gatewayConn charges what is written to it, unless the tag starts with "decline".
@@ -281,10 +298,15 @@ type gatewayConn struct {
 
 func (g *gatewayConn) Write(request []byte) (int, error) {
 	return len(request), g.boot.step(atGateway, func(fault) error {
-		amount, tag, _ := strings.Cut(string(request), " ")
+		var at int64
+		var amount, tag string
+		if _, err := fmt.Sscan(string(request), &at, &amount, &tag); err != nil {
+			return err
+		}
 		if g.reply = strings.NewReader("declined"); !strings.HasPrefix(tag, "decline") {
 			charges := g.boot.node.world.charges
 			charges[tag] = append(charges[tag], number(amount))
+			g.boot.node.world.chargedAt[tag] = time.Unix(at, 0).UTC()
 			g.reply = strings.NewReader(fmt.Sprintf("paid %s #%d", tag, len(charges[tag])))
 		}
 		return nil
