@@ -200,7 +200,7 @@ func (f folder) status() (Status, error) {
 	return status, nil
 }
 
-// List describes the hosts of a home.
+// List describes the hosts of a home that have a key.
 func List(homeDir string) ([]Status, error) {
 	h, err := home.At(homeDir)
 	if err != nil {
@@ -218,7 +218,7 @@ func List(homeDir string) ([]Status, error) {
 		}
 		if status, err := (folder{h, name}).status(); err == nil {
 			hosts = append(hosts, status)
-		} else if wire.CodeOf(err) != wire.NotFound {
+		} else if wire.CodeOf(err) != wire.NotFound && !errors.Is(err, errKeyMissing) {
 			return nil, err
 		}
 	}

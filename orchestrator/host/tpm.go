@@ -3,7 +3,9 @@ package host
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
+	"os"
 
 	"capsule.example/capsule/orchestrator/internal/hosttpm"
 	"capsule.example/capsule/policies"
@@ -22,13 +24,30 @@ func (f folder) publicKey() (wire.Key, error) {
 		return id.Machine, nil
 	}
 	key, err := f.readMachineKey()
-	if err != nil {
+	if errors.Is(err, fs.ErrNotExist) && f.holdsState() {
+		return wire.Key{}, fmt.Errorf("%q %w", f.path(machineKeyFile), errKeyMissing)
+	} else if err != nil {
 		return wire.Key{}, err
 	}
 	return policies.KeyOf(key), nil
 }
 
-// ensureKey gives a host with no key one in a file, unless it is to have one in
+// errKeyMissing keeps a host from getting a new key, which no owner has allowed
+// and no capsule's identity names.
+var errKeyMissing = wire.Errorf(wire.Untrusted, "is missing, and the host has capsules that are bound to it").
+	WithHint("put it back from a backup, with mode 600; without a backup, see docs/recovery.md")
+
+// holdsState reports whether the host has, or may have, a vTPM or sealed state.
+func (f folder) holdsState() bool {
+	for _, name := range []string{launcherDir + "/instances", hubDir + "/blobs"} {
+		if entries, err := os.ReadDir(f.path(name)); len(entries) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return true
+		}
+	}
+	return false
+}
+
+// ensureKey gives a new host a key in a file, unless it is to have one in
 // a TPM, which only its launcher makes.
 func (f folder) ensureKey(given Settings) error {
 	if _, err := f.publicKey(); !errors.Is(err, fs.ErrNotExist) {
