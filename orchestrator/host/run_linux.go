@@ -15,6 +15,7 @@ import (
 
 	"capsule.example/capsule/internal/home"
 	"capsule.example/capsule/internal/keyring"
+	"capsule.example/capsule/orchestrator/internal/diskfull"
 	"capsule.example/capsule/orchestrator/internal/hosttpm"
 	"capsule.example/capsule/orchestrator/internal/launcher"
 	"capsule.example/capsule/runtime/wire"
@@ -44,7 +45,8 @@ type site struct {
 
 // Run is the launcher of a host until ctx ends. It then ends the hub and every
 // guest, and returns nil.
-func Run(ctx context.Context, config Config) error {
+func Run(ctx context.Context, config Config) (err error) {
+	defer func() { err = diskfull.Explain(err) }()
 	f, err := folderOf(config.Home, config.Name)
 	if err != nil {
 		return err

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"capsule.example/capsule/orchestrator/internal/diskfull"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -27,6 +28,8 @@ type Anchor struct {
 	floors  *floors
 	run     uint64
 	commits atomic.Uint64
+	// overdue is set while a full disk keeps an epoch from ending.
+	overdue atomic.Bool
 
 	mu     sync.Mutex
 	epoch  uint64
@@ -71,8 +74,10 @@ func (a *Anchor) MachineKey() ed25519.PrivateKey { return a.secret.machineKey() 
 
 func (a *Anchor) step(d device) error {
 	if err := a.floors.save(a.epoch + 1); err != nil {
-		return wire.AsError(fmt.Errorf("store the epoch: %w", err))
+		a.overdue.Store(diskfull.Is(err))
+		return wire.AsError(diskfull.Explain(fmt.Errorf("store the epoch: %w", err)))
 	}
+	a.overdue.Store(false)
 	a.epoch++
 	return a.expect(d.stepCounter(counterHandle(a.id.Counter, true)))
 }
@@ -85,23 +90,45 @@ func (a *Anchor) expect(counter uint64, err error) error {
 	return err
 }
 
-// Settle ends the epoch if anything was committed in it. One failure is final.
+// Settle ends the epoch if anything was committed in it. One failure is final,
+// unless it is for a full disk.
 func (a *Anchor) Settle() error {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.broken == nil {
-		a.broken = use(a.id.Device, func(d device) error {
-			if err := a.expect(d.readCounter(a.id.Counter)); err != nil || !a.floors.unsaved() {
-				return err
-			}
-			return a.step(d)
-		})
-	}
-	return a.broken
+	_, err := a.settle()
+	return err
 }
 
-// Watch settles at each interval until ctx ends or it fails. A host that went on
-// after a failure would be without the protection, so it must stop.
+func (a *Anchor) settle() (final bool, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.broken != nil {
+		return true, a.broken
+	}
+	var full bool
+	err = use(a.id.Device, func(d device) error {
+		if err := a.expect(d.readCounter(a.id.Counter)); err != nil || !a.floors.unsaved() {
+			return err
+		}
+		err := a.step(d)
+		full = a.overdue.Load()
+		return err
+	})
+	if !full {
+		a.broken = err
+	}
+	return a.broken != nil, err
+}
+
+// catchUp refuses commits while an epoch is overdue. Else whoever fills the disk
+// could make the window of commits that a kill can undo as long as she liked.
+func (a *Anchor) catchUp() error {
+	if !a.overdue.Load() {
+		return nil
+	}
+	return a.Settle()
+}
+
+// Watch settles at each interval until ctx ends or it fails for good. A host that
+// went on after that would be without the protection, so it must stop.
 func (a *Anchor) Watch(ctx context.Context, interval time.Duration) error {
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -110,7 +137,7 @@ func (a *Anchor) Watch(ctx context.Context, interval time.Duration) error {
 		case <-ctx.Done():
 			return nil
 		case <-ticker.C:
-			if err := a.Settle(); err != nil {
+			if final, err := a.settle(); final {
 				return err
 			}
 		}
@@ -144,6 +171,9 @@ func (g Guard) Key() []byte {
 // Admit returns the state in what Store saved, unless a newer one is known. No
 // state is admitted only for a vTPM that never had any.
 func (g Guard) Admit(stored []byte) (state []byte, err error) {
+	if err := g.anchor.catchUp(); err != nil {
+		return nil, err
+	}
 	var at stamp
 	if stored != nil {
 		body, ok := authentic(g.macKey, stored)
@@ -167,6 +197,9 @@ const guardHint = "the host's operator must put back its newest state; see docs/
 // Store has save make a state durable. Only then does the floor rise, so that it
 // is never ahead of the disk.
 func (g Guard) Store(state []byte, save func([]byte) error) error {
+	if err := g.anchor.catchUp(); err != nil {
+		return err
+	}
 	at := stamp{g.anchor.run, g.anchor.commits.Add(1)}
 	body := append(at.appendTo(nil), state...)
 	if err := save(append(authenticate(g.macKey, body), body...)); err != nil {

@@ -80,15 +80,25 @@ type epochRecord struct {
 type floors struct {
 	dir string
 	key []byte
+	// writeFile is home.WriteFile, but for tests.
+	writeFile func(string, []byte, fs.FileMode) error
 
 	mu      sync.Mutex
 	stored  map[byte]wire.Digest
 	pages   [pageCount]page
 	changed map[byte]bool
+	// draft is set from when a save begins until it has succeeded.
+	draft *draft
+}
+
+// draft is what is to be stored for one epoch.
+type draft struct {
+	record epochRecord
+	pages  [][]byte
 }
 
 func newFloors(dir string, s secret) *floors {
-	return &floors{dir: dir, key: s.derive("epoch"), stored: map[byte]wire.Digest{}, changed: map[byte]bool{}}
+	return &floors{dir: dir, key: s.derive("epoch"), writeFile: home.WriteFile, stored: map[byte]wire.Digest{}, changed: map[byte]bool{}}
 }
 
 func authenticate(key, data []byte) []byte {
@@ -180,32 +190,44 @@ func (f *floors) raise(instance wire.ID, s stamp) (stamp, error) {
 func (f *floors) unsaved() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.changed) > 0
+	return len(f.changed) > 0 || f.draft != nil
 }
 
-// save stores the floors as those of epoch, all or none. Commits go on meanwhile.
-// After a failure it must not be called again.
-func (f *floors) save(epoch uint64) error {
+// draftFor gives the draft of a save that failed again, whatever has changed
+// since. Someone may have kept that, so no other floors may get its number.
+func (f *floors) draftFor(epoch uint64) *draft {
 	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.draft != nil {
+		return f.draft
+	}
 	var fresh [][]byte
 	for number := range f.changed {
 		data := f.pages[number].encode()
 		fresh, f.stored[number] = append(fresh, data), sha256.Sum256(data)
 	}
 	clear(f.changed)
-	record := epochRecord{Version: epochVersion, Epoch: epoch, Pages: maps.Clone(f.stored)}
-	f.mu.Unlock()
+	f.draft = &draft{epochRecord{Version: epochVersion, Epoch: epoch, Pages: maps.Clone(f.stored)}, fresh}
+	return f.draft
+}
 
-	for _, data := range fresh {
-		if err := home.WriteFile(filepath.Join(f.dir, pageFile(sha256.Sum256(data))), data, 0o600); err != nil {
+// save stores the floors as those of epoch, all or none. Commits go on meanwhile.
+// After a failure it may be called again only for the same epoch.
+func (f *floors) save(epoch uint64) error {
+	d := f.draftFor(epoch)
+	for _, data := range d.pages {
+		if err := f.writeFile(filepath.Join(f.dir, pageFile(sha256.Sum256(data))), data, 0o600); err != nil {
 			return err
 		}
 	}
-	body := wire.Encode(record)
-	if err := home.WriteFile(filepath.Join(f.dir, epochFile), append(authenticate(f.key, body), body...), 0o600); err != nil {
+	body := wire.Encode(d.record)
+	if err := f.writeFile(filepath.Join(f.dir, epochFile), append(authenticate(f.key, body), body...), 0o600); err != nil {
 		return err
 	}
-	f.sweep(record)
+	f.sweep(d.record)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.draft = nil
 	return nil
 }
 

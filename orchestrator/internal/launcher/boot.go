@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,13 +17,15 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
+// spareTPMPrefix names the folders, among the sockets, where vTPMs work while the disk is full.
+const spareTPMPrefix = "tpm-"
+
 // bootTimeout is how long a running guest may take to dial the hub.
 const bootTimeout = 2 * time.Minute
 
 var (
-	errStopped   = wire.Errorf(wire.Unavailable, "the guest was stopped")
-	errTPMExited = wire.Errorf(wire.Failed, "the guest's vTPM exited")
-	errSilent    = wire.Errorf(wire.Failed, "the guest did not dial the hub within %v", bootTimeout).
+	errStopped = wire.Errorf(wire.Unavailable, "the guest was stopped")
+	errSilent  = wire.Errorf(wire.Failed, "the guest did not dial the hub within %v", bootTimeout).
 			WithHint("see its console with `capsule logs`")
 )
 
@@ -134,6 +137,7 @@ func (b *boot) startTPM() (err error) {
 	l := b.launcher
 	b.tpm, err = swtpm.Start(b.ctx, swtpm.Config{
 		StateDir:    l.instances.path(b.id, tpmDir),
+		SpareDir:    filepath.Join(l.config.RuntimeDir, spareTPMPrefix+b.id.String()),
 		Create:      !b.record.Provisioned,
 		Measurement: b.record.Measurement,
 		MachineKey:  l.config.MachineKey,
@@ -194,7 +198,7 @@ func (b *boot) watch() {
 	case <-b.guest.Done():
 		b.end(b.guest.Err())
 	case <-b.tpm.Done():
-		b.end(errTPMExited)
+		b.end(b.tpm.Err())
 	}
 }
 

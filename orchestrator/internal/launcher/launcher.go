@@ -7,6 +7,7 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -148,6 +149,12 @@ func (l *Launcher) open(ctx context.Context) error {
 	if err := claimRuntimeDir(l.config.RuntimeDir); err != nil {
 		l.config.RuntimeDir = "" // not ours to remove
 		return err
+	}
+	left, _ := fs.Glob(os.DirFS(l.config.RuntimeDir), spareTPMPrefix+"*") // the pattern is well formed
+	for _, name := range left {
+		if err := os.RemoveAll(filepath.Join(l.config.RuntimeDir, name)); err != nil {
+			return err
+		}
 	}
 	if l.config.Processes {
 		return l.openProcesses()

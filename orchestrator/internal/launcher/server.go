@@ -13,6 +13,7 @@ import (
 	"unicode"
 
 	"capsule.example/capsule/internal/image"
+	"capsule.example/capsule/orchestrator/internal/diskfull"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -190,6 +191,6 @@ func (l *Launcher) public(err error) *wire.Error {
 		text = strings.Join(strings.FieldsFunc(text, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }), " ")
 		return strings.ToValidUTF8(text[:min(len(text), maxErrorText)], "")
 	}
-	e := wire.AsError(err)
+	e := wire.AsError(diskfull.Explain(err))
 	return &wire.Error{Code: e.Code, Message: clean(e.Message), Hint: clean(e.Hint)}
 }

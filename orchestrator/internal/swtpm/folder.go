@@ -32,6 +32,9 @@ const (
 type folder struct {
 	path string
 	lock *os.File
+	// spare, if set, stands in for workingDir while useSpare is.
+	spare    string
+	useSpare bool
 }
 
 func lockFolder(ctx context.Context, path string, create bool) (*folder, error) {
@@ -64,7 +67,18 @@ func lockFolder(ctx context.Context, path string, create bool) (*folder, error) 
 	}
 }
 
-func (f *folder) workingDir() string { return filepath.Join(f.path, workingDir) }
+func (f *folder) workingDir() string {
+	if f.useSpare {
+		return f.spare
+	}
+	return filepath.Join(f.path, workingDir)
+}
+
+// switchWorkingDir changes to the other place for the working copy, if there is one.
+func (f *folder) switchWorkingDir() {
+	_ = os.RemoveAll(f.workingDir()) // the next start removes it before use
+	f.useSpare = !f.useSpare && f.spare != ""
+}
 
 // writeWorkingCopy gives swtpm state to start from. With none, it makes a new TPM.
 func (f *folder) writeWorkingCopy(state []byte) error {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -37,6 +38,8 @@ type process struct {
 	output    firstBytes // complete once done is closed
 	patience  watchdog.Patience
 	onFrozen  func(*watchdog.Frozen)
+	// replaced is set once its end is no longer that of the vTPM.
+	replaced atomic.Bool
 }
 
 func startProcess(f *folder, key []byte) (*process, error) {
@@ -111,6 +114,11 @@ func (p *process) explain(action string, err error) error {
 	<-p.done
 	output := strings.TrimSpace(string(p.output))
 	err = fmt.Errorf("swtpm could not %s: %w (%s, output %q)", action, err, p.command.ProcessState, output)
+	for _, full := range []syscall.Errno{syscall.ENOSPC, syscall.EDQUOT} {
+		if strings.Contains(strings.ToLower(output), full.Error()) {
+			return fmt.Errorf("swtpm could not %s: %w", action, full)
+		}
+	}
 	if strings.Contains(output, "Permission denied") {
 		return wire.Errorf(wire.Failed, "%v", err).WithHint("%s", apparmor.Hint())
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/google/go-tpm/tpm2"
 
+	"capsule.example/capsule/orchestrator/internal/diskfull"
 	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/attest"
@@ -27,6 +28,9 @@ import (
 type Config struct {
 	// StateDir is a folder for this vTPM alone.
 	StateDir string
+	// SpareDir, if set, is a path on another file system. swtpm works there when
+	// StateDir has no room: the stored state is overwritten in place, and needs none.
+	SpareDir string
 	// Create provisions a vTPM if StateDir holds none. It never replaces one.
 	Create bool
 	// Measurement is the digest of the image that the guest will boot.
@@ -46,17 +50,28 @@ type Config struct {
 
 // TPM is a running vTPM.
 type TPM struct {
+	config   Config
 	folder   *folder
 	guard    Guard
-	process  *process
 	greeting attest.Evidence
 	served   atomic.Bool
+	// life ends with swtpm, unless another takes its place.
+	life context.Context
+	end  context.CancelCauseFunc
 
 	// mu is held while a command runs and its effect is stored.
-	mu     sync.Mutex
-	store  *store
-	closed bool
+	mu    sync.Mutex
+	store *store
+	// durable is the stored state, as swtpm reads it.
+	durable []byte
+	closed  bool
+
+	// process is written under both mu and running, so either is enough to read it.
+	running sync.Mutex
+	process *process
 }
+
+var errExited = wire.Errorf(wire.Failed, "the guest's vTPM exited")
 
 // Start returns a vTPM whose PCR shows config.Measurement. State that is
 // missing, damaged or made for another measurement is wire.Untrusted. The
@@ -65,20 +80,22 @@ func Start(ctx context.Context, config Config) (_ *TPM, err error) {
 	if len(config.MachineKey) != ed25519.PrivateKeySize || config.StateDir == "" {
 		return nil, errors.New("a vTPM needs a machine key and a state folder")
 	}
-	t := &TPM{guard: cmp.Or[Guard](config.Guard, unguarded{})}
+	t := &TPM{config: config, guard: cmp.Or[Guard](config.Guard, unguarded{})}
 	if t.folder, err = lockFolder(ctx, config.StateDir, config.Create); err != nil {
 		return nil, err
 	}
+	t.folder.spare = config.SpareDir
+	t.life, t.end = context.WithCancelCause(context.Background())
 	defer func() {
 		if err != nil {
 			t.Close()
 		}
 	}()
-	if err := t.launch(config); err != nil {
+	if err := t.load(); err != nil {
 		return nil, err
 	}
-	stop := context.AfterFunc(ctx, t.process.kill)
-	err = t.prepare(config)
+	stop := context.AfterFunc(ctx, func() { t.kill(context.Cause(ctx)) })
+	err = t.prepare()
 	if !stop() {
 		return nil, fmt.Errorf("starting the vTPM: %w", context.Cause(ctx))
 	}
@@ -88,34 +105,82 @@ func Start(ctx context.Context, config Config) (_ *TPM, err error) {
 	return t, nil
 }
 
-// launch starts swtpm on a working copy of the stored state, if there is any.
-func (t *TPM) launch(config Config) error {
+// load reads the stored state, if there is any.
+func (t *TPM) load() error {
 	var state []byte
 	var err error
-	t.store, state, err = openStore(config.StateDir, config.Measurement)
+	t.store, state, err = openStore(t.config.StateDir, t.config.Measurement)
 	if err != nil {
 		return err
 	}
-	if state == nil && !config.Create {
-		return errMissing(config.StateDir)
+	if state == nil && !t.config.Create {
+		return errMissing(t.config.StateDir)
 	}
-	if state, err = t.guard.Admit(state); err != nil {
-		return err
-	}
-	if err := t.folder.writeWorkingCopy(state); err != nil {
-		return err
-	}
-	t.process, err = startProcess(t.folder, t.guard.Key())
-	if err == nil {
-		t.process.patience, t.process.onFrozen = config.Patience, config.OnFrozen
-	}
+	t.durable, err = t.guard.Admit(state)
 	return err
 }
 
+// powerOn starts swtpm on a working copy of the stored state, and measures.
+func (t *TPM) powerOn() error {
+	if err := t.folder.writeWorkingCopy(t.durable); err != nil {
+		return err
+	}
+	p, err := t.spawn()
+	if err != nil {
+		return err
+	}
+	if err := measure(p, t.config.Measurement); err != nil {
+		return p.explain("start", err)
+	}
+	go func() {
+		if <-p.done; !p.replaced.Load() {
+			t.end(errExited)
+		}
+	}()
+	return nil
+}
+
+// spawn starts no process that kill could miss.
+func (t *TPM) spawn() (*process, error) {
+	t.running.Lock()
+	defer t.running.Unlock()
+	if t.life.Err() != nil {
+		return nil, net.ErrClosed
+	}
+	p, err := startProcess(t.folder, t.guard.Key())
+	if err == nil {
+		p.patience, p.onFrozen, t.process = t.config.Patience, t.config.OnFrozen, p
+	}
+	return p, err
+}
+
+// kill ends the vTPM for good.
+func (t *TPM) kill(cause error) {
+	t.running.Lock()
+	defer t.running.Unlock()
+	if t.end(cause); t.process != nil {
+		t.process.kill()
+	}
+}
+
+// powerOnElsewhere is for a working copy that could not be written. If the other
+// place fails too, failure says more.
+func (t *TPM) powerOnElsewhere(failure error) error {
+	t.folder.switchWorkingDir()
+	if t.powerOn() != nil {
+		return failure
+	}
+	return nil
+}
+
 // prepare takes a TPM from power-on to where its guest may use it.
-func (t *TPM) prepare(config Config) error {
-	if err := measure(t.process, config.Measurement); err != nil {
-		return t.process.explain("start", err)
+func (t *TPM) prepare() error {
+	config, err := t.config, t.powerOn()
+	if diskfull.Is(err) {
+		err = t.powerOnElsewhere(err)
+	}
+	if err != nil {
+		return err
 	}
 	if t.store.empty() {
 		if err := provision(t.process, config.Measurement); err != nil {
@@ -184,8 +249,9 @@ func (t *TPM) relay(guest io.ReadWriter) error {
 		}
 		if err != nil {
 			// The TPM may be ahead of its stored state, so it must say no more.
-			t.process.kill()
-			return fmt.Errorf("the vTPM failed: %w", err)
+			err = fmt.Errorf("the vTPM failed: %w", err)
+			t.kill(err)
+			return err
 		}
 		if _, err := guest.Write(response); err != nil {
 			return nil
@@ -197,11 +263,31 @@ func (t *TPM) relay(guest io.ReadWriter) error {
 func (t *TPM) execute(command []byte) ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	response, err := t.process.Send(command)
+	response, err := t.send(command)
 	if err == nil && tpm2.TPMCC(codeOf(command)) == tpm2.TPMCCNVWrite && tpm2.TPMRC(codeOf(response)) == tpm2.TPMRCSuccess {
 		err = t.commit()
 	}
 	return response, err
+}
+
+// send gives a command a second try, in a new swtpm. One that could not write its
+// working copy refuses everything from then on, which a guest would take for
+// tampering. Starting from the stored state drops nothing that was confirmed.
+func (t *TPM) send(command []byte) ([]byte, error) {
+	for retried := false; ; retried = true {
+		response, err := t.process.Send(command)
+		if err != nil || tpm2.TPMRC(codeOf(response)) != tpm2.TPMRCFailure {
+			return response, err
+		}
+		t.process.replaced.Store(true)
+		failure := t.process.explain("run a command", tpm2.TPMRCFailure)
+		if retried {
+			return nil, failure
+		}
+		if err := t.powerOnElsewhere(failure); err != nil {
+			return nil, err
+		}
+	}
 }
 
 func (t *TPM) commit() error {
@@ -212,27 +298,35 @@ func (t *TPM) commit() error {
 	if err != nil {
 		return fmt.Errorf("storing the vTPM's state: %w", err)
 	}
+	t.durable = state
 	return nil
 }
 
 // PID is that of swtpm.
-func (t *TPM) PID() watchdog.PID { return t.process.pid() }
+func (t *TPM) PID() watchdog.PID {
+	t.running.Lock()
+	defer t.running.Unlock()
+	return t.process.pid()
+}
 
 // Done is closed once swtpm has ended, for whatever reason. Close is still due.
-func (t *TPM) Done() <-chan struct{} { return t.process.done }
+func (t *TPM) Done() <-chan struct{} { return t.life.Done() }
+
+// Err says why Done is closed.
+func (t *TPM) Err() error { return context.Cause(t.life) }
 
 // Close kills and reaps swtpm and releases the state. It may be repeated.
 func (t *TPM) Close() error {
-	if t.process != nil {
-		t.process.kill()
-		<-t.process.done
-	}
+	t.kill(errExited)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.closed {
 		return nil
 	}
 	t.closed = true
+	if t.process != nil {
+		<-t.process.done
+	}
 	if t.store != nil {
 		t.store.close()
 	}

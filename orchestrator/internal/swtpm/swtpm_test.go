@@ -336,10 +336,53 @@ func BenchmarkWake(b *testing.B) {
 }
 
 func TestWriteThatSwtpmCannotStoreIsNotConfirmed(t *testing.T) {
-	tpm := start(t, configFor(t.TempDir()))
+	config := configFor(t.TempDir())
+	config.SpareDir = filepath.Join(t.TempDir(), "missing", "spare")
+	tpm := start(t, config)
 	// swtpm writes this file, and then renames it.
 	check(t, os.Mkdir(filepath.Join(tpm.folder.workingDir(), "TMP2-00.permall"), 0o700))
-	if r := boot(t, tpm).try("WriteAnchor", anchorOf(1)); r.Error == nil {
+	g := boot(t, tpm)
+	if r := g.try("WriteAnchor", anchorOf(1)); r.Error == nil {
 		t.Error("the write was confirmed")
+	}
+	if <-tpm.Done(); wire.CodeOf(<-g.served) != wire.Failed || wire.CodeOf(g.try("ReadAnchor", nil).Error) != wire.Unavailable {
+		t.Error("the failure passes for tampering")
+	}
+}
+
+func TestAWriteThatSwtpmCannotStoreIsRepeatedInTheSpareFolder(t *testing.T) {
+	config := configFor(t.TempDir())
+	config.SpareDir = filepath.Join(t.TempDir(), "spare")
+	tpm := start(t, config)
+	g := boot(t, tpm)
+	key := g.call("SealingKey", nil).Data
+	// The second failure brings it back from the spare folder.
+	for n := 1; n <= 3; n++ {
+		tpm.mu.Lock()
+		check(t, os.Mkdir(filepath.Join(tpm.folder.workingDir(), "TMP2-00.permall"), 0o700))
+		tpm.mu.Unlock()
+		g.call("WriteAnchor", anchorOf(n))
+		if !bytes.Equal(g.call("ReadAnchor", nil).Data, anchorOf(n)) || !bytes.Equal(g.call("SealingKey", nil).Data, key) || tpm.Err() != nil {
+			t.Fatalf("after failure %d the guest has another vTPM: %v", n, tpm.Err())
+		}
+	}
+	check(t, tpm.Close())
+	if _, err := os.Stat(config.SpareDir); err == nil {
+		t.Error("the spare folder is left behind")
+	}
+	if !bytes.Equal(boot(t, start(t, existing(config.StateDir))).call("ReadAnchor", nil).Data, anchorOf(3)) {
+		t.Error("a confirmed write is lost")
+	}
+}
+
+func TestInspectTellsWhetherAGuestHasWritten(t *testing.T) {
+	config := configFor(t.TempDir())
+	g := boot(t, start(t, config))
+	g.call("SealingKey", nil)
+	for _, written := range []bool{false, true} {
+		if stored, err := Inspect(config.StateDir); err != nil || stored != (Stored{config.Measurement, written}) {
+			t.Errorf("%+v, %v", stored, err)
+		}
+		g.call("WriteAnchor", anchorOf(1))
 	}
 }
