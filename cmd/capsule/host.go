@@ -3,8 +3,10 @@ package main
 import (
 	"cmp"
 	"net"
+	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -18,6 +20,9 @@ import (
 
 // none clears a list that a host remembers.
 const none = "none"
+
+// lastWordsTimeout is how long `host run` may take to print its error.
+const lastWordsTimeout = 5 * time.Second
 
 func settingFlags() []cli.Flag {
 	number := func(name, usage string) cli.Flag {
@@ -130,7 +135,11 @@ func (c *commands) runHost(ctx *cli.Context) error {
 		return err
 	}
 	config.Ready = func(status host.Status) { _ = c.showHost(status) }
-	return host.Run(ctx.Context, config)
+	if err = host.Run(ctx.Context, config); err != nil {
+		// A host that has failed must exit to be restarted, even if nobody reads why.
+		time.AfterFunc(lastWordsTimeout, func() { os.Exit(exitFailed) })
+	}
+	return err
 }
 
 func (c *commands) startHost(ctx *cli.Context) error {
