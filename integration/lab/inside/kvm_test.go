@@ -35,7 +35,8 @@ func TestKVMGuest(t *testing.T) {
 	const tracing = "cd /sys/kernel/tracing; "
 	shell(t, "mountpoint -q /sys/kernel/tracing || mount -t tracefs trace /sys/kernel/tracing\n"+tracing+
 		"echo 'ecx == 0x4b564d01' >events/kvm/kvm_msr/filter; echo >trace; echo 1 >events/kvm/kvm_msr/enable")
-	home := installEcho(t, "--vsock", vsockPort)
+	// A domain that is paused for as long as the clock's test takes would count as frozen.
+	home := installEcho(t, "--vsock", vsockPort, "--watchdog", "300")
 	if driver := home.Report(t, "attest", "hello").Driver; driver != "kvm" {
 		t.Fatalf("the driver is %q", driver)
 	}
