@@ -92,13 +92,7 @@ func (c *client) handlers() wire.Handlers {
 	hubapi.OpRemove.Handle(handlers, act(c.remove))
 	hubapi.OpSnapshot.Handle(handlers, act(c.snapshot))
 	hubapi.OpDownload.Handle(handlers, c.nextPart)
-	hubapi.OpRestore.Handle(handlers, act(func(ctx context.Context, restore hubapi.Restore) error {
-		// The guest that the snapshot names may be about to say who it is.
-		if err := c.hub.awaitRebuild(ctx); err != nil {
-			return err
-		}
-		return c.beginRestore(ctx, restore)
-	}))
+	hubapi.OpRestore.Handle(handlers, act(c.beginRestore))
 	hubapi.OpUpload.Handle(handlers, c.upload)
 	hubapi.OpUnstage.Handle(handlers, act(func(context.Context, wire.None) error {
 		c.endRestore()

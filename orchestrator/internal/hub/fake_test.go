@@ -29,6 +29,7 @@ type fakeGuest struct {
 	key         ed25519.PrivateKey
 	measurement wire.Digest
 	state       wire.GuestState
+	snapshot    wire.Snapshot
 	memoryMiB   int
 	running     bool
 	booting     bool // running, but not yet said to be
@@ -231,7 +232,7 @@ func (p fakePeer) Do(ctx context.Context, op string, body []byte) ([]byte, error
 		return &wire.Signed[wire.Prepared]{}, nil
 	})
 	wire.OpRestore.Handle(handlers, func(context.Context, []byte) (wire.Restored, error) { return wire.Restored{Stale: true}, nil })
-	wire.OpSnapshot.Handle(handlers, func(context.Context, wire.None) (wire.Snapshot, error) { return wire.Snapshot{}, nil })
+	wire.OpSnapshot.Handle(handlers, func(context.Context, wire.None) (wire.Snapshot, error) { return g.snapshot, nil })
 	wire.OpDecide.Handle(handlers, g.decide)
 	wire.OpConclude.Handle(handlers, g.conclude)
 	return handlers.Do(ctx, op, body)

@@ -25,8 +25,12 @@ func foreign(format string, args ...any) error {
 	return wire.Errorf(wire.Untrusted, "the snapshot is foreign: "+format, args...).WithHint("use a snapshot of this capsule, taken since it last moved or was upgraded")
 }
 
-func (c *client) beginRestore(_ context.Context, restore hubapi.Restore) error {
+func (c *client) beginRestore(ctx context.Context, restore hubapi.Restore) error {
 	c.endRestore()
+	// The guest that the snapshot names may be about to say who it is.
+	if err := c.hub.awaitRebuild(ctx); err != nil {
+		return err
+	}
 	_, err := c.authorise(restore.Capsule, wire.RightSnapshot)
 	if wire.CodeOf(err) == wire.Moved {
 		return wire.Errorf(wire.Untrusted, "the snapshot is stale: the capsule has since moved away")
@@ -107,7 +111,7 @@ func (c *client) runRestore(r *restoration, restore hubapi.Restore, upload io.Re
 		return err
 	case !restore.KeepStale:
 		return wire.Errorf(wire.Untrusted, "the snapshot is stale: it has commit %d, and the capsule has made %d", verdict.Counter, verdict.Newest).
-			WithHint("restore a newer one; the owner can go back to its data with --rewind")
+			WithHint("nothing was changed; only the newest snapshot restores")
 	}
 	h.locked(func() { g.rewindable = true })
 	return nil

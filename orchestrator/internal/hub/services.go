@@ -71,6 +71,7 @@ func (g *guest) storage() wire.Handlers {
 		if err != nil {
 			g.hub.metrics.refusals.WithLabelValues("write").Inc()
 			g.hub.complain("a write failed", "instance", g.id, "cause", err)
+			g.clearLeftovers()
 			return wire.Room{}, err
 		}
 		return g.blobs.room()

@@ -20,6 +20,7 @@ const (
 	jobCollect job = "collect"
 	jobFinish  job = "finish"
 	jobFill    job = "fill pool"
+	jobClear   job = "clear leftovers"
 	jobRejoin  job = "rejoin"
 	jobMirror  job = "mirror the records"
 )

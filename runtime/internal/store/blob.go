@@ -20,7 +20,7 @@ const (
 	itemOverhead = 64
 )
 
-const restoreHint = "put back the newest snapshot with `capsule restore`; the owner can go back to an older one with --rewind"
+const restoreHint = "have the host's operator put its files back, or restore the newest snapshot with `capsule restore`; see docs/recovery.md"
 
 var (
 	errShort   = wire.Errorf(wire.Untrusted, "the stored state is missing, cut short, or older than the vTPM's counter").WithHint(restoreHint)
