@@ -24,6 +24,10 @@ func TestAReleasedImageRunsAndUpgrades(t *testing.T) {
 		h.OK("call", "old", "Echo", "text=hi", "--id", "first", "--as", "shop").Prints(`{"text":"hi"}`)
 	}
 	first()
+	// It could not say whether it has forgotten an id, and after it nor can its successor.
+	repeat := func(id string) harness.Result { return echo(h, "old", "--id", id, "--repeat") }
+	repeat("first").Exits(unknown).Says("too old")
+	h.Fails(invalid, "reset-clock", "old").Says("too old")
 	h.OK("snapshot", "old", "-o", "snapshot")
 	h.OK("stop", "old")
 	h.OK("restore", "old", "snapshot")
@@ -32,6 +36,8 @@ func TestAReleasedImageRunsAndUpgrades(t *testing.T) {
 	writeLayerAround(h)
 	h.Apply(edit(declaration, `image = "echo"`, `image = "./again"`)).Says("1 upgraded")
 	first()
+	repeat("first").Exits(0)
+	repeat("another").Exits(unknown).Says("may have forgotten")
 	wantLeft(t, h, "old", "calls", "8")
 	want(t, "the log", audit(h, "old"), "alice install done, shop Echo done, alice upgrade done")
 }

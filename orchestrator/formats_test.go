@@ -33,7 +33,7 @@ func testKey(seed byte) ed25519.PrivateKey {
 
 var alice, machine = testKey(1), policies.KeyOf(testKey(2))
 
-// The files in testdata/v1 are what the first release wrote. They never change.
+// The files in testdata/v1 are what releases wrote. They never change.
 func fixture(name string) []byte { return must(os.ReadFile(filepath.Join("testdata", "v1", name))) }
 
 func fixtureLock() []lockEntry {
@@ -224,4 +224,13 @@ func FuzzExport(f *testing.F) {
 			t.Errorf("she never signed %+v", content)
 		}
 	})
+}
+
+func TestFilesOfVersion1WithLaterFieldsAreRead(t *testing.T) {
+	if got := must(readExport("testdata/v1/export-floor.age", alice)).Floor; got != 1_900_000_000_000 {
+		t.Errorf("the export has the time %d", got)
+	}
+	if got := must(readLockfile("testdata/v1/chain.lock")).Capsules[0].Chain; got != (records.Pin{ID: wire.ID{1}, Links: 2, Last: wire.Digest{7}}) {
+		t.Errorf("the lockfile has the chain %+v", got)
+	}
 }

@@ -151,12 +151,13 @@ func TestAGuestThatFillsItsQuotaLosesNothing(t *testing.T) {
 		if wire.CodeOf(err) == wire.Failed && strings.Contains(err.Error(), "quota") && rows > 0 {
 			break
 		}
-		if err != nil || rows > 10 {
+		if err != nil || rows > 11 {
 			t.Fatalf("row %d: %v", rows, err)
 		}
 	}
 	instance := describe(t, h, operate(t, h, host), "tally").Instance
-	if _, stored := diskUsed(t, foldersOf(host, instance)[0]); stored > 1<<20 {
+	// The call that fills the quota is the last to be stored.
+	if _, stored := diskUsed(t, foldersOf(host, instance)[0]); stored > 1<<20+101<<10 {
 		t.Errorf("the hub stores %d bytes", stored)
 	}
 	h.OK("stop", "tally")

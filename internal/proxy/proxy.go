@@ -111,6 +111,8 @@ func (s *server) conn(record records.Record) *session.Conn {
 		}
 		s.conns[ref] = session.New(config)
 	}
+	// A reference that was added meanwhile may rule out the host that the session is with.
+	s.conns[ref].Require(record.Chain)
 	return s.conns[ref]
 }
 

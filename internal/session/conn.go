@@ -48,7 +48,7 @@ func New(config Config) *Conn {
 	if config.RetryFor == 0 {
 		config.RetryFor = defaultRetryFor
 	}
-	c := &Conn{config: config, seen: config.Seen, location: hubapi.Location{Address: config.Address}}
+	c := &Conn{config: config, seen: records.Longest(config.Capsule.ID, config.Seen), location: hubapi.Location{Address: config.Address}}
 	c.life, c.close = context.WithCancel(context.Background())
 	return c
 }
@@ -170,6 +170,16 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 	close(attempt.done)
 }
 
+// Require gives up a guest whose chain does not go on from pin, now and later.
+func (c *Conn) Require(pin records.Pin) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.seen = records.Longest(c.config.Capsule.ID, pin, c.seen)
+	if s := c.current; s != nil && !c.seen.Admits(s.identity.Capsule, s.Chain()) {
+		s.retire()
+	}
+}
+
 func (c *Conn) longestSeen() records.Pin {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -179,8 +189,8 @@ func (c *Conn) longestSeen() records.Pin {
 // advance takes a chain that goes on from the one seen.
 func (c *Conn) advance(pin records.Pin) {
 	c.mu.Lock()
-	longer := pin != c.seen
-	c.seen = pin
+	longer := pin.Links > c.seen.Links
+	c.seen = records.Longest(pin.ID, c.seen, pin)
 	c.mu.Unlock()
 	if longer && c.config.Advanced != nil {
 		c.config.Advanced(pin)

@@ -135,8 +135,8 @@ func (g *Guest) prepare(c *capsule, in *incoming) error {
 		in.store.Stage(changeOf(next.calls.forgetAll(wire.MarkAt(len(in.origin.Chain.Links)+1, 0))...))
 	}
 	if purpose := in.Hello.Purpose; next.aggregate == nil && (purpose == wire.Install || purpose == wire.Upgrade) {
-		if err := g.setUp(next); err != nil {
-			return in.Refuse(err)
+		if err := g.setUp(next, in); err != nil {
+			return err
 		}
 	}
 	g.replace(next)
@@ -155,7 +155,7 @@ func (in *incoming) lacksCalls() bool {
 }
 
 // setUp gives the layer the settings that an install or an upgrade has brought.
-func (g *Guest) setUp(c *capsule) error {
+func (g *Guest) setUp(c *capsule, in *incoming) error {
 	now := g.nowUnder(c.declaration, time.UnixMilli(c.store.Floor()))
 	if err := c.checkExpiry(now); err != nil {
 		return err
@@ -164,10 +164,11 @@ func (g *Guest) setUp(c *capsule) error {
 	if err == nil {
 		err = g.checkRoom(c.store, rows)
 	}
-	if err == nil {
-		c.store.Stage(changeOf(rows...))
+	if err != nil {
+		return in.Refuse(err)
 	}
-	return err
+	c.store.Stage(changeOf(rows...))
+	return nil
 }
 
 func (g *Guest) conclude(_ context.Context, signed decision) (*wire.Signed[wire.Concluded], error) {

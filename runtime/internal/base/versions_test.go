@@ -8,13 +8,25 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-func nodeOfVersion1(t *testing.T) (*node, fixture) {
+func nodeOfVersion1(t *testing.T) (*node, fixture) { return nodeOfFixture(t, "testdata/state-v1.json") }
+
+func nodeOfFixture(t *testing.T, path string) (*node, fixture) {
 	var stored fixture
-	check(t, json.Unmarshal(must(os.ReadFile("testdata/state-v1.json"))(t), &stored))
+	check(t, json.Unmarshal(must(os.ReadFile(path))(t), &stored))
 	n := newWorld(t).newNode(east, image)
 	n.disk, n.sealingKey = stored.Blobs, &stored.Key
 	check(t, n.tpm.WriteAnchor(stored.Anchor))
 	return n, stored
+}
+
+func TestStateOfVersion1KnowsWhichIDsItForgot(t *testing.T) {
+	n, _ := nodeOfFixture(t, "testdata/state-v1-marks.json")
+	must(n.payOrder("kept", wire.Origin))(t)
+	wantError(t, errOf(n.payOrder("forgotten", wire.Origin)), wire.Unknown, "may have forgotten")
+	must(n.payOrder("new", n.mark()))(t)
+	if len(n.world.charges) != 1 {
+		t.Fatalf("the gateway took %v", n.world.charges)
+	}
 }
 
 // The head is that of a snapshot of state-v1.json.

@@ -56,6 +56,8 @@ const (
 type sessions struct {
 	guest   *base.Guest
 	methods map[string]*methodState
+	// unknown stands for every other method. A repeat of one can have a large answer.
+	unknown methodState
 	runs    *methodRuns
 	turns   [turnCount]slots
 	// strangers are the keys that have had no call allowed.
@@ -85,6 +87,7 @@ func newSessions(guest *base.Guest, manifest wire.Manifest) *sessions {
 		guest: guest, runs: &methodRuns{}, methods: map[string]*methodState{}, turns: newTurns(maxProxyCalls),
 		strangers: newParty(), left: newSlots(1), parties: map[wire.Key]*party{},
 	}
+	all.unknown.starting = all.turns[starting]
 	for _, method := range manifest.Methods {
 		all.methods[method.Name] = &methodState{kind: method.Kind, params: len(method.Params), starting: newSlots(1)}
 	}
@@ -96,7 +99,7 @@ func (all *sessions) method(name string) *methodState {
 	if method := all.methods[name]; method != nil {
 		return method
 	}
-	return &methodState{starting: all.turns[starting]}
+	return &all.unknown
 }
 
 // serve leaves newcomers in the listener's backlog until there is room.
