@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 
 	"capsule.example/capsule/policies"
@@ -79,6 +80,8 @@ type pending struct {
 	declined bool
 	// judged is set once the capsule has given its verdict.
 	judged bool
+	// unanswered counts the attempts that were sent and lost.
+	unanswered int
 
 	settled bool
 	result  []byte
@@ -162,6 +165,9 @@ func (p *pending) receive(ctx context.Context) {
 	_, lost := errors.AsType[*NoAnswerError](err)
 	p.request, p.err, p.declined = nil, err, !lost && wire.CodeOf(err) == wire.Unavailable
 	p.judged = !lost && !passing(err)
+	if sentUnanswered(err) && ctx.Err() == nil {
+		p.unanswered++
+	}
 	switch code := wire.CodeOf(err); {
 	case err == nil:
 		answer, err := wire.Decode[wire.Answer](body)
@@ -205,6 +211,9 @@ func (p *pending) pressing() bool {
 }
 
 func (p *pending) giveUp(err error) {
+	if p.unanswered > 1 && sentUnanswered(err) {
+		err = fmt.Errorf("%w (on each of %d tries: if %.40s hangs or crashes the capsule, `capsule logs` says so)", err, p.unanswered, p.Method)
+	}
 	if p.settled, p.err = true, err; p.doubt {
 		p.err = p.unknown(err)
 	} else if said := wire.AsError(err); said.Code == wire.Failed {
