@@ -45,6 +45,7 @@ func settingFlags() []cli.Flag {
 		number("guest-memory", "give one guest at most `MIB`"),
 		number("disk", "give one capsule's state at most `MIB`"),
 		number("idle", "put a capsule to sleep after `SECONDS` without a call"),
+		number("watchdog", "replace a guest, hub or libvirtd that owes an answer and sleeps for `SECONDS`"),
 		number("pool", "keep `COUNT` blank guests booted for each image in use"),
 	}, fleetFlags()...)
 }
@@ -58,7 +59,7 @@ func (c *commands) hostCommands() []*cli.Command {
 				{Name: "run", Usage: "run a host in the foreground", Description: remembered, ArgsUsage: "[NAME]", Action: c.runHost, Flags: settingFlags()},
 				{Name: "start", Usage: "start a host in the background", Description: remembered, ArgsUsage: "[NAME]", Action: c.startHost, Flags: settingFlags()},
 				{Name: "stop", Usage: "stop a host and its guests", ArgsUsage: "[NAME]", Action: c.stopHost},
-				{Name: "status", Usage: "show a host's address, key and processes", ArgsUsage: "[NAME]", Action: c.hostStatus},
+				{Name: "status", Usage: "show a host's health, address, key and processes", ArgsUsage: "[NAME]", Action: c.hostStatus},
 				{Name: "ls", Aliases: []string{"list"}, Usage: "list the hosts that this home knows", Action: c.listHosts},
 				{Name: "key", Usage: "print a host's machine key, for owners to allow", ArgsUsage: "[NAME]", Action: c.hostKey, Flags: []cli.Flag{outputFlag("write it to `FILE`")}},
 				{Name: "add", Usage: "name someone else's host", ArgsUsage: "NAME ADDRESS KEY", Description: "KEY is its machine key, or a file that holds it.", Action: c.addHost},
@@ -94,7 +95,7 @@ func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 	s := host.Settings{
 		Listen: ctx.String("listen"), Metrics: ctx.String("metrics"), Driver: ctx.String("driver"),
 		LibvirtURI: ctx.String("libvirt"), HubUser: ctx.String("hub-user"), Vsock: ctx.String("vsock"),
-		Limits: host.Limits{MemoryMiB: ctx.Int("memory"), GuestMiB: ctx.Int("guest-memory"), DiskMiB: ctx.Int("disk"), IdleSeconds: ctx.Int("idle")},
+		Limits: host.Limits{MemoryMiB: ctx.Int("memory"), GuestMiB: ctx.Int("guest-memory"), DiskMiB: ctx.Int("disk"), IdleSeconds: ctx.Int("idle"), WatchdogSeconds: ctx.Int("watchdog")},
 	}
 	if err := tpmSettings(ctx, &s); err != nil {
 		return host.Config{}, err
@@ -120,7 +121,14 @@ func (c *commands) hostConfig(ctx *cli.Context) (host.Config, error) {
 func (c *commands) showHost(status host.Status) error {
 	return report(c.output, status, func(p page) {
 		p.row("host", status.Name)
-		p.row("state", map[bool]string{true: "running", false: "stopped"}[status.Running])
+		state := map[bool]string{true: "running", false: "stopped"}[status.Running]
+		if status.Problem != "" {
+			state = "unhealthy"
+		}
+		p.row("state", state)
+		if status.Problem != "" {
+			p.row("problem", status.Problem)
+		}
 		p.row("address", status.Address)
 		p.row("key", status.Machine)
 		if status.Metrics != "" {
@@ -163,7 +171,7 @@ func (c *commands) stopHost(ctx *cli.Context) error {
 }
 
 func (c *commands) hostStatus(ctx *cli.Context) error {
-	status, err := host.Lookup(string(c.Home), hostName(ctx))
+	status, err := host.Examine(ctx.Context, string(c.Home), hostName(ctx))
 	if err != nil {
 		return err
 	}

@@ -55,6 +55,8 @@ type Status struct {
 	Running     bool     `json:"running"`
 	LauncherPID int      `json:"launcher_pid,omitempty"`
 	HubPID      int      `json:"hub_pid,omitempty"`
+	// Problem says what is frozen or out of reach in a running host. Only Examine sets it.
+	Problem string `json:"problem,omitempty"`
 	// LogFile is the log of a host that was started in the background.
 	LogFile string `json:"log_file"`
 }
@@ -180,6 +182,8 @@ type running struct {
 	HubPID   int    `json:"hub_pid"`
 	HubStart string `json:"hub_start"`
 	Metrics  string `json:"metrics,omitempty"`
+	// Socket is where the launcher answers.
+	Socket string `json:"socket,omitempty"`
 }
 
 func (f folder) status() (Status, error) {

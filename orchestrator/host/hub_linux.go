@@ -18,6 +18,7 @@ import (
 	"capsule.example/capsule/orchestrator/internal/fleet"
 	"capsule.example/capsule/orchestrator/internal/hub"
 	"capsule.example/capsule/orchestrator/internal/launcher/control"
+	"capsule.example/capsule/orchestrator/internal/watchdog"
 	"capsule.example/capsule/runtime/hosting"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -33,6 +34,7 @@ type hubOrders struct {
 	Certificate  wire.Signed[hubapi.HubCertificate]
 	Allowed      []netip.Prefix
 	Limits       hub.Limits
+	Patience     watchdog.Patience
 	ImageSigners []wire.Key
 	Fleet        *fleet.Config
 }
@@ -87,10 +89,12 @@ func openHub(orders hubOrders, launcher wire.Peer, report func(error) error) (*h
 	}
 	var h *hub.Hub
 	if err == nil {
+		client := control.NewClient(orders.Launcher)
 		h, err = openInFleet(orders, hub.Config{
-			Dir: dir, Launcher: control.NewClient(orders.Launcher), Key: orders.Key, Certificate: orders.Certificate,
+			Dir: dir, Launcher: client, Key: orders.Key, Certificate: orders.Certificate,
 			Release: version.String(), Driver: orders.Driver, Allowed: orders.Allowed, Limits: orders.Limits, ImageSigners: orders.ImageSigners,
-			Logger: newLogger(os.Stderr, orders.Name, roleHub),
+			Watchdog: hub.Watchdog{Examiner: client, Patience: orders.Patience, LauncherPID: watchdog.PID(os.Getppid())},
+			Logger:   newLogger(os.Stderr, orders.Name, roleHub),
 			Standing: func(ctx context.Context, key wire.Key) (hub.Standing, error) {
 				return opStanding.Do(ctx, launcher, key)
 			},

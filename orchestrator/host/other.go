@@ -33,3 +33,5 @@ func Rehearse(context.Context, Config, func(context.Context, string, Settings) e
 func (folder) runs(running) bool { return false }
 
 func (folder) originalRuns() bool { return false }
+
+func (running) hubAlive() bool { return false }

@@ -36,6 +36,7 @@ type site struct {
 	keys       *homeKeys
 	runtimeDir string
 	driver     string
+	launcher   *launcher.Launcher
 	self       running
 	// told is closed when Config.Ready returns, and nil until it is called.
 	told chan struct{}
@@ -234,6 +235,7 @@ func (s *site) serveFromRuntimeDir(ctx context.Context) (cleared bool, err error
 		s.log.Warn("the sockets are in a folder of another name than usual", "folder", dir.Path, "cause", dir.Refusal)
 	}
 	s.driver = l.Driver()
+	s.launcher, s.self.Socket = l, filepath.Join(s.runtimeDir, launcherSocket)
 	requests, err := s.listenForHub()
 	if err != nil {
 		return false, err
@@ -265,7 +267,7 @@ func (s *site) launcherConfig() launcher.Config {
 	return launcher.Config{
 		Dir: s.path(launcherDir), RuntimeDir: s.runtimeDir, MachineKey: s.machine, Anchor: s.anchor, Operators: s.operators,
 		LibvirtURI: s.settings.LibvirtURI, HubSocket: filepath.Join(s.runtimeDir, hubSocket), Logger: s.log,
-		Processes: s.settings.Driver == processDriver,
+		Processes: s.settings.Driver == processDriver, Patience: s.settings.Limits.patience(),
 	}
 }
 

@@ -61,6 +61,9 @@ type Limits struct {
 	DiskMiB int `json:"disk_mib,omitempty"`
 	// IdleSeconds is how long a guest runs without an allowed call. The default is 300.
 	IdleSeconds int `json:"idle_seconds,omitempty"`
+	// WatchdogSeconds is how long a process that owes an answer may sleep before it
+	// counts as frozen. The default is 10.
+	WatchdogSeconds int `json:"watchdog_seconds,omitempty"`
 	// Pool is the number of blank guests kept for each recently used image. The default is 1.
 	Pool *int `json:"pool,omitempty"`
 }
@@ -105,11 +108,12 @@ func (s Settings) over(old Settings) Settings {
 		ImageSigners: orList(s.ImageSigners, old.ImageSigners),
 		Fleet:        s.Fleet.over(old.Fleet),
 		Limits: Limits{
-			MemoryMiB:   cmp.Or(s.Limits.MemoryMiB, old.Limits.MemoryMiB),
-			GuestMiB:    cmp.Or(s.Limits.GuestMiB, old.Limits.GuestMiB),
-			DiskMiB:     cmp.Or(s.Limits.DiskMiB, old.Limits.DiskMiB),
-			IdleSeconds: cmp.Or(s.Limits.IdleSeconds, old.Limits.IdleSeconds),
-			Pool:        cmp.Or(s.Limits.Pool, old.Limits.Pool),
+			MemoryMiB:       cmp.Or(s.Limits.MemoryMiB, old.Limits.MemoryMiB),
+			GuestMiB:        cmp.Or(s.Limits.GuestMiB, old.Limits.GuestMiB),
+			DiskMiB:         cmp.Or(s.Limits.DiskMiB, old.Limits.DiskMiB),
+			IdleSeconds:     cmp.Or(s.Limits.IdleSeconds, old.Limits.IdleSeconds),
+			WatchdogSeconds: cmp.Or(s.Limits.WatchdogSeconds, old.Limits.WatchdogSeconds),
+			Pool:            cmp.Or(s.Limits.Pool, old.Limits.Pool),
 		},
 	}
 }
@@ -138,7 +142,7 @@ func (s Settings) check() error {
 	if _, err := s.vsockPort(); err != nil {
 		return err
 	}
-	numbers := []int{s.Limits.MemoryMiB, s.Limits.GuestMiB, s.Limits.DiskMiB, s.Limits.IdleSeconds, *cmp.Or(s.Limits.Pool, new(0))}
+	numbers := []int{s.Limits.MemoryMiB, s.Limits.GuestMiB, s.Limits.DiskMiB, s.Limits.IdleSeconds, s.Limits.WatchdogSeconds, *cmp.Or(s.Limits.Pool, new(0))}
 	for _, installer := range s.Installers {
 		numbers = append(numbers, installer.Capsules)
 	}

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -90,11 +91,14 @@ func (s *site) runOneHub(ctx context.Context) (err error) {
 		defer time.AfterFunc(hubExitTimeout, func() { _ = command.Process.Kill() }).Stop()
 		err = cmp.Or(err, command.Wait())
 	}()
+	var ready atomic.Bool
+	defer s.launcher.WatchHub(command.Process.Pid, &ready, func() { _ = command.Process.Kill() })()
 	starting, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
 	if err := awaitChild(starting, roleHub, line, orders); err != nil {
 		return err
 	}
+	ready.Store(true)
 	if err := s.announce(command.Process.Pid); err != nil {
 		return err
 	}
@@ -160,7 +164,7 @@ func (s *site) orders() (hubOrders, error) {
 	limits := s.settings.Limits
 	return hubOrders{
 		Name: s.name, Driver: s.driver, User: s.hubUser, Metrics: s.metrics != nil, Vsock: s.vsock != nil, Allowed: allowed, ImageSigners: s.settings.ImageSigners,
-		Launcher: filepath.Join(s.runtimeDir, launcherSocket), Fleet: fleet,
+		Launcher: filepath.Join(s.runtimeDir, launcherSocket), Fleet: fleet, Patience: limits.patience(),
 		Key: key, Certificate: wire.Sign(s.machine, hubapi.HubCertificate{Machine: policies.KeyOf(s.machine), Hub: policies.KeyOf(key)}),
 		Limits: hub.Limits{
 			MemoryMiB: cmp.Or(limits.MemoryMiB, int(float64(machine.Totalram)*float64(machine.Unit)/2/(1<<20))),
