@@ -228,7 +228,7 @@ func TestSnapshots(t *testing.T) {
 	eventually(t, "the hub starts afresh", func() bool { return must(Lookup(w.home, "")).HubPID != at.HubPID })
 	alice = w.connect(at, w.alice)
 	staged := must(alice.Restore(ctx, hubapi.Restore{Capsule: other, KeepStale: true}, bytes.NewReader(foreign)))
-	check(t, errOf(ask(w, at, other, w.alice, wire.OpRewind, wire.Rewind{Head: staged.Head, Declaration: &settings.Declaration})))
+	check(t, errOf(ask(w, at, other, w.alice, wire.OpRewind, wire.Rewind{Head: staged.Head, Declaration: &settings.Declaration, AcceptLoss: true})))
 	check(t, alice.Unstage(ctx))
 	check(t, alice.Stop(ctx, other))
 	wantError(t, w.call(at, other), wire.Denied, "")
