@@ -86,7 +86,7 @@ func (g *guest) keepProbing(ctx context.Context, r *run) {
 	patience := g.hub.config.Watchdog.Patience
 	probe := &prober{guest: g}
 	defer probe.hangUp()
-	for used, probed := time.Now(), time.Now(); pause(ctx, patience.Times(shortestProbeGap)) == nil; {
+	for used, probed := time.Now(), time.Now(); watchdog.Tick(ctx, patience.Times(shortestProbeGap)); {
 		now := time.Now()
 		if g.inUseSince(probed) {
 			used = now

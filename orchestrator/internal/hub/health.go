@@ -15,15 +15,19 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
-// healthTimeout leaves the watchdog the time for a verdict on the launcher.
-const healthTimeout = 20 * time.Second
+const (
+	// healthTimeout leaves the watchdog the time for a verdict on the launcher.
+	healthTimeout = 20 * time.Second
+	// launcherProbeGap is in units of the watchdog's patience.
+	launcherProbeGap = 3
+)
 
 // watchLauncher only reports: a hub has no power over its launcher.
 func (h *Hub) watchLauncher() {
 	config := h.config.Watchdog
 	subject := watchdog.Subject{Part: watchdog.Launcher, PID: func() watchdog.PID { return config.LauncherPID }}
 	if config.Examiner != nil {
-		subject.Probe, subject.Interval = h.probeLauncher, config.Patience.Times(1)
+		subject.Probe, subject.Interval = h.probeLauncher, config.Patience.Times(launcherProbeGap)
 	}
 	h.launcherWatch = watchdog.NewMonitor(config.Patience, h.log).Watch(subject)
 	context.AfterFunc(h.ctx, h.launcherWatch.Stop)

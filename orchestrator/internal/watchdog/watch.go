@@ -89,7 +89,11 @@ func (w *Watch) problem(ctx context.Context) error {
 func (w *Watch) run(ctx context.Context) {
 	defer close(w.done)
 	m, s := w.monitor, w.subject
-	for probed := time.Now(); sleep(ctx, m.glancing()); {
+	glance := m.glancing()
+	if s.Probe == nil {
+		glance = m.asleep() // there are many such, and whoever needs one asks it
+	}
+	for probed := time.Now(); Tick(ctx, glance); {
 		request := w.awaitContinued
 		if !s.PID().suspended() {
 			if s.Probe == nil || time.Since(probed) < s.Interval && w.needed.Load() == 0 {

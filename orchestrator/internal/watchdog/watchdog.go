@@ -114,6 +114,12 @@ func (p Patience) examine(ctx context.Context, sample Sampler) (_ Symptom, froze
 	}
 }
 
+// Tick waits for the next multiple of interval, and reports false if ctx ends
+// first. Watchers then wake together, which keeps an idle host's CPU time low.
+func Tick(ctx context.Context, interval time.Duration) bool {
+	return sleep(ctx, interval-time.Duration(time.Now().UnixNano())%interval)
+}
+
 func sleep(ctx context.Context, d time.Duration) (slept bool) {
 	select {
 	case <-time.After(d):
