@@ -84,12 +84,13 @@ func openHub(orders hubOrders, launcher wire.Peer, report func(error) error) (*h
 	if err == nil && orders.Vsock {
 		machines, err = inherit(vsockFD, vsockListener)
 	}
+	launcherUID := os.Geteuid()
 	if err == nil && orders.User != nil {
 		err = orders.User.become()
 	}
 	var h *hub.Hub
 	if err == nil {
-		client := control.NewClient(orders.Launcher)
+		client := control.NewClientOf(orders.Launcher, launcherUID)
 		h, err = openInFleet(orders, hub.Config{
 			Dir: dir, Launcher: client, Key: orders.Key, Certificate: orders.Certificate,
 			Release: version.String(), Driver: orders.Driver, Allowed: orders.Allowed, Limits: orders.Limits, ImageSigners: orders.ImageSigners,

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"path/filepath"
 	"sync"
 	"syscall"
 	"time"
@@ -56,7 +57,7 @@ func (l *Launcher) dialHub(ctx context.Context, instance wire.ID) (*net.UnixConn
 	if err != nil {
 		return nil, err
 	}
-	if err = hypervisor.CheckRuntimeDir(l.config.RuntimeDir); err == nil {
+	if err = hypervisor.CheckRuntimeDir(filepath.Dir(address.Name)); err == nil {
 		_, err = hub.Write(instance[:])
 	}
 	if err != nil {

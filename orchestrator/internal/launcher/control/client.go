@@ -13,10 +13,18 @@ import (
 
 // Client talks to a launcher. It keeps no connection, so it outlives restarts
 // of the launcher and is safe for concurrent use. Its errors are *wire.Error.
-type Client struct{ socket string }
+type Client struct {
+	socket string
+	// uid is the user that must listen there, if one must.
+	uid *int
+}
 
 // NewClient returns a client of the launcher that serves the unix socket.
-func NewClient(socket string) *Client { return &Client{socket} }
+func NewClient(socket string) *Client { return &Client{socket: socket} }
+
+// NewClientOf is NewClient, and refuses a socket of any other user than uid.
+// Anyone may make one at its path once a cleaner has removed its folder.
+func NewClientOf(socket string, uid int) *Client { return &Client{socket, &uid} }
 
 // PutImage stores an image, once, and returns its measurement.
 func (c *Client) PutImage(ctx context.Context, file []byte) (wire.Digest, error) {
@@ -159,8 +167,8 @@ func (c *Client) exchange(ctx context.Context, request Request, then sequel) (ne
 func (c *Client) connect(ctx context.Context) (net.Conn, error) {
 	for {
 		conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
-		if err == nil {
-			if err := checkLauncher(conn.(*net.UnixConn)); err != nil {
+		if err == nil && c.uid != nil {
+			if err := checkListener(conn.(*net.UnixConn), *c.uid); err != nil {
 				conn.Close()
 				return nil, err
 			}

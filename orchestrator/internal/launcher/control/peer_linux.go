@@ -4,14 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 
 	"golang.org/x/sys/unix"
 )
 
-// checkLauncher refuses the socket of a user who cannot be this hub's launcher.
-// Anyone may make one at its path once a cleaner has removed its folder.
-func checkLauncher(conn *net.UnixConn) error {
+func checkListener(conn *net.UnixConn, uid int) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return err
@@ -21,7 +18,7 @@ func checkLauncher(conn *net.UnixConn) error {
 	if err := errors.Join(controlErr, err); err != nil {
 		return err
 	}
-	if listener.Uid != 0 && int(listener.Uid) != os.Geteuid() {
+	if int(listener.Uid) != uid {
 		return fmt.Errorf("its socket is that of user %d", listener.Uid)
 	}
 	return nil

@@ -7,4 +7,4 @@ import (
 	"net"
 )
 
-func checkLauncher(*net.UnixConn) error { return errors.ErrUnsupported }
+func checkListener(*net.UnixConn, int) error { return errors.ErrUnsupported }
