@@ -142,7 +142,8 @@ func report(out io.Writer, targets []target, mutants []*mutant, accepted []survi
 		outcome := "killed"
 		if m.killer == "" {
 			if i := indexOf(accepted, m); i >= 0 {
-				outcome, accepted = accepted[i].kind, slices.Delete(accepted, i, i+1)
+				outcome = accepted[i].kind
+				accepted = slices.Delete(accepted, i, i+1)
 			} else {
 				outcome, problems = "new", problems+1
 				fmt.Fprintf(out, "%s: %s: %s\n", m.position, m.name, m.fate())

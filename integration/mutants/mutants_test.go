@@ -11,6 +11,7 @@ import (
 func TestOnlyUnexplainedSurvivorsAreReported(t *testing.T) {
 	const list = `redundant: a reason
 	gate.Admit: banned -> false
+equivalent: another reason
 	gate.Admit: late -> true
 	gate.Admit: a check of long ago -> false
 `
@@ -19,8 +20,8 @@ func TestOnlyUnexplainedSurvivorsAreReported(t *testing.T) {
 	const want = `testdata/gate/gate.go:12: gate.Admit: late && seat > 10 -> false: survives, since no test reaches it
 testdata/gate/gate.go:12: gate.Admit: seat > 10 -> true: survives, since no test reaches it
 testdata/gate/gate.go:14: gate.Admit: seat < 0 -> false: survives, since no test reaches it
-integration/mutants/survivors.txt:3: gate.Admit: late -> true: is killed or gone
-integration/mutants/survivors.txt:4: gate.Admit: a check of long ago -> false: is killed or gone
+integration/mutants/survivors.txt:4: gate.Admit: late -> true: is killed or gone
+integration/mutants/survivors.txt:5: gate.Admit: a check of long ago -> false: is killed or gone
  mutants killed equivalent redundant untested new
 testdata/gate 6 2 0 1 0 3
 `

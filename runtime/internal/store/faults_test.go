@@ -136,7 +136,7 @@ func TestAnUnreadableAnchorIsNeverTakenForAnEmptyOne(t *testing.T) {
 }
 
 func TestTheFirstStateHasASaltOfItsOwn(t *testing.T) {
-	if newOutside().stored(t).head.Salt == newOutside().stored(t).head.Salt {
+	if first, second := newOutside().stored(t), newOutside().stored(t); first.head.Salt == second.head.Salt {
 		t.Error("two states have one salt")
 	}
 }
