@@ -19,6 +19,8 @@ const (
 	maxPadded = 1 << 20
 	// lengthSize is that of the length in front of a padded aggregate.
 	lengthSize = 4
+	// releasedSize is what aggregate.Released adds to the encoding once it is set.
+	releasedSize = 2
 )
 
 var (
@@ -49,8 +51,13 @@ type member struct {
 
 func (a *aggregate) padded() ([]byte, error) {
 	body := wire.Encode(a)
+	needed := lengthSize + len(body)
+	if !a.Released {
+		// Or one that only just fits could never be released.
+		needed += releasedSize
+	}
 	size := minPadded
-	for size < lengthSize+len(body) {
+	for size < needed {
 		size *= 2
 	}
 	if size > maxPadded {
