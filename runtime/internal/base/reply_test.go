@@ -171,3 +171,28 @@ func TestACallWhoseIDLeavesWhileItRunsLeavesNoRecord(t *testing.T) {
 	must(slow.Wait())(t)
 	must(n.startPay("slow", "another").Wait())(t)
 }
+
+func TestACallWithoutAnIDIsNeverOverdue(t *testing.T) {
+	_, n := startSmall(t)
+	n.flood(shop, 8)
+	must(n.as(shop).Call(impatient, wire.Call{Method: "Note", Args: args{"tag": "a"}, Since: wire.Origin}).Wait())(t)
+}
+
+func TestOtherArgumentsUnderAnIDAreUnknownOnlyInARepeatOfAMethodThatIsGone(t *testing.T) {
+	w, n := start(t, payRule)
+	must(n.payOrder("order", 0))(t)
+	again := func(n *node, amount string, repeat bool) error {
+		return errOf(n.as(shop).Call(impatient, wire.Call{Method: "Pay", Args: args{"amount": amount, "tag": "order"}, ID: "order", Repeat: repeat}).Wait())
+	}
+	wantError(t, again(n, "11", true), wire.Invalid, "other arguments")
+	renamed := w.blankOf(layer.New("wallet", layer.Proxy("Charge", pay)), nextImage)
+	check(t, n.transfer(alice, upgradeTo(settings(hosts)), renamed))
+	check(t, again(renamed, "10", true))
+	wantError(t, again(renamed, "11", false), wire.Invalid, "other arguments")
+}
+
+func TestAQueryThatSpendsIsRefusedAtTheQuota(t *testing.T) {
+	_, n := start(t, `alice says CanInvoke(Echo, shop) state calls = 9 spend 1.`)
+	n.full = true
+	wantError(t, n.echo(), wire.Failed, "quota")
+}

@@ -95,7 +95,10 @@ func TestNothingIsDecidedWhileTheTimeIsUnknown(t *testing.T) {
 	wantError(t, errOf(share.pull(1)), wire.Unavailable, "")
 	// The hypervisor's word alone erases nothing either.
 	w.now = day(time.March, 1)
-	for _, err := range []error{n.beginError(alice, migration), n.permit(shop, wire.RightRun), errOf(wire.OpGrant.Do(impatient, n.as(alice), "total"))} {
+	for _, err := range []error{
+		n.beginError(alice, migration), n.permit(shop, wire.RightRun), n.resetClock(w.now),
+		errOf(wire.OpGrant.Do(impatient, n.as(alice), "total")),
+	} {
 		wantError(t, err, wire.Unavailable, "cannot tell the time")
 	}
 	if status := n.statusFor(shop); status.Phase != wire.PhaseServing || status.Budgets != nil {
@@ -137,5 +140,20 @@ func TestAnExpiredCapsuleThatCannotEraseItselfDoesNothing(t *testing.T) {
 		errOf(wire.OpWake.Do(impatient, n, wire.None{})), errOf(wire.OpStatus.Do(impatient, n.as(alice), wire.None{})),
 	} {
 		wantError(t, err, wire.Unavailable, "lost")
+	}
+}
+
+func TestARepeatNeedsTheTimeOnlyIfTheCapsuleCanExpire(t *testing.T) {
+	for _, expires := range []int64{0, day(time.March, 1).Unix()} {
+		w, s := newWorld(t), settings(hosts+payRule)
+		s.Declaration.Expires = expires
+		clock, n := w.startWithClock(s)
+		for range 2 {
+			must(n.payOrder("order", 0))(t)
+		}
+		clock.block(w)
+		if _, err := n.payOrder("order", 0); (err != nil) != (expires != 0) {
+			t.Errorf("with the expiry %d, the repeat gives %v", expires, err)
+		}
 	}
 }

@@ -30,7 +30,7 @@ func (n *node) rebootWith(change func(*base.Config)) {
 	b := &boot{TPM: n.tpm, node: n}
 	config := base.Config{
 		Program: program.Handle(n.layer).Program(), TPM: b, Hub: b.hub(), Dial: b.dial,
-		Clock: func() time.Time { return n.world.now }, MaxState: 4 << 20,
+		Clock: func() time.Time { return n.world.now }, MaxState: 4 << 20, CallIDs: n.world.callIDs,
 	}
 	change(&config)
 	b.guest, n.boot = must(base.New(config))(n.world.t), b
