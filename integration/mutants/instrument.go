@@ -14,6 +14,7 @@ import (
 	"go/types"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -53,7 +54,7 @@ func mutantHook(id int, forced, value bool) bool {
 }
 `
 
-// A mutant is the program with one condition, or one operand of it, fixed.
+// A mutant is the program with one condition or operand fixed, or one statement removed.
 type mutant struct {
 	// id counts from 1.
 	id  int
@@ -163,6 +164,10 @@ func (r *rewriter) read(node ast.Node) {
 					r.errOrigin = strings.TrimPrefix(callee[strings.LastIndex(callee, ")")+1:], ".")
 				}
 			}
+		case *ast.BlockStmt:
+			r.readEffects(node.List)
+		case *ast.CaseClause:
+			r.readEffects(node.Body)
 		case *ast.IfStmt:
 			conditions[node.Cond] = true
 		case *ast.SwitchStmt:
@@ -197,18 +202,64 @@ func operator(e ast.Expr) token.Token {
 	return token.ILLEGAL
 }
 
+// readEffects adds a mutant without each statement that is there for its effect.
+func (r *rewriter) readEffects(statements []ast.Stmt) {
+	for _, statement := range statements {
+		if effect := effectOf(statement); effect != "" {
+			id := r.add(statement, effect+" -> removed")
+			r.wrap(statement, fmt.Sprintf("if mutantHook(%d, false, true) { ", id), " }")
+		}
+	}
+}
+
+// notRemoved are the calls that a function needs to compile, and those whose
+// absence is for the race detector to find.
+var notRemoved = regexp.MustCompile(`^panic$|(?i)lock$`)
+
+// effectOf names a call, a loop over a range, or a change to a field or an
+// element. It returns "" for any other statement.
+func effectOf(statement ast.Stmt) string {
+	switch s := statement.(type) {
+	case *ast.ExprStmt:
+		if call, ok := s.X.(*ast.CallExpr); ok && !notRemoved.MatchString(types.ExprString(call.Fun)) {
+			return types.ExprString(call.Fun) + "()"
+		}
+	case *ast.RangeStmt:
+		return "range " + types.ExprString(s.X)
+	case *ast.IncDecStmt:
+		return types.ExprString(s.X) + s.Tok.String()
+	case *ast.AssignStmt:
+		for _, changed := range s.Lhs {
+			if _, variable := changed.(*ast.Ident); !variable {
+				return types.ExprString(changed) + " " + s.Tok.String()
+			}
+		}
+	}
+	return ""
+}
+
 // hook adds the mutant in which e is always forced.
 func (r *rewriter) hook(e ast.Expr, forced bool) {
 	text := types.ExprString(e)
 	if r.errOrigin != "" && (text == "err != nil" || text == "err == nil") {
 		text += " (of " + r.errOrigin + ")"
 	}
-	name := fmt.Sprintf("%s: %s -> %t", r.function, text, forced)
+	id := r.add(e, fmt.Sprintf("%s -> %t", text, forced))
+	r.wrap(e, fmt.Sprintf("mutantHook(%d, %t, ", id, forced), ")")
+}
+
+func (r *rewriter) add(node ast.Node, change string) (id int) {
+	name := r.function + ": " + change
 	if r.names[name]++; r.names[name] > 1 {
 		name += fmt.Sprintf(" #%d", r.names[name])
 	}
-	start, end := r.files.Position(e.Pos()), r.files.Position(e.End())
-	m := &mutant{id: len(r.mutants) + 1, dir: filepath.Dir(start.Filename), name: name, position: fmt.Sprintf("%s:%d", start.Filename, start.Line)}
-	r.mutants = append(r.mutants, m)
-	r.inserts = append(r.inserts, insert{start.Offset, fmt.Sprintf("mutantHook(%d, %t, ", m.id, forced)}, insert{end.Offset, ")"})
+	at, id := r.files.Position(node.Pos()), len(r.mutants)+1
+	r.mutants = append(r.mutants, &mutant{id: id, dir: filepath.Dir(at.Filename), name: name, position: fmt.Sprintf("%s:%d", at.Filename, at.Line)})
+	return id
+}
+
+// wrap is called for outer nodes first, so the latest opens last and closes first.
+func (r *rewriter) wrap(node ast.Node, before, after string) {
+	r.inserts = append(r.inserts, insert{r.files.Position(node.Pos()).Offset, before})
+	r.inserts = slices.Insert(r.inserts, 0, insert{r.files.Position(node.End()).Offset, after})
 }

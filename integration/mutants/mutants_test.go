@@ -17,13 +17,14 @@ equivalent: another reason
 `
 	var out strings.Builder
 	err := run(t.Context(), &out, []target{{dir: "testdata/gate"}}, list, options{all: true})
-	const want = `testdata/gate/gate.go:12: gate.Admit: late && seat > 10 -> false: survives, since no test reaches it
+	const want = `testdata/gate/gate.go:17: gate.Admit: admitted[seat] = -> removed: survives
+testdata/gate/gate.go:12: gate.Admit: late && seat > 10 -> false: survives, since no test reaches it
 testdata/gate/gate.go:12: gate.Admit: seat > 10 -> true: survives, since no test reaches it
 testdata/gate/gate.go:14: gate.Admit: seat < 0 -> false: survives, since no test reaches it
 integration/mutants/survivors.txt:4: gate.Admit: late -> true: is killed or gone
 integration/mutants/survivors.txt:5: gate.Admit: a check of long ago -> false: is killed or gone
  mutants killed equivalent redundant untested new
-testdata/gate 6 2 0 1 0 3
+testdata/gate 7 2 0 1 0 4
 `
 	if got := regexp.MustCompile(" +").ReplaceAllString(out.String(), " "); got != want || err == nil {
 		t.Errorf("got %v and\n%s", err, got)

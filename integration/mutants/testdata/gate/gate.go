@@ -14,5 +14,8 @@ func Admit(ticket string, banned, late bool) bool {
 	case seat < 0:
 		return false
 	}
+	admitted[seat] = true
 	return true
 }
+
+var admitted = map[int]bool{}
