@@ -109,3 +109,11 @@ func TestServeStopsAtTheFirstBadFrame(t *testing.T) {
 	unwritable.onWrite = func() error { return io.ErrClosedPipe }
 	wantError(t, serve(unwritable, 1), wire.Failed, "closed pipe")
 }
+
+func TestServeEndsWithItsContext(t *testing.T) {
+	near, far := net.Pipe()
+	defer far.Close()
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	wantError(t, hosting.Serve(ctx, near, wire.Handlers{}, 1), wire.Failed, "closed pipe")
+}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/internal/base"
 	"capsule.example/capsule/runtime/wire"
 )
@@ -31,6 +32,9 @@ func TestAnAggregateExpiresWithItsFirstMember(t *testing.T) {
 			}))
 		}
 		aggregate := w.aggregateOf(members...)
+		if !aggregate.running().guest.Expiring() {
+			t.Error("the aggregate is not watched")
+		}
 		w.now = day(time.January, 19)
 		check(t, aggregate.releaseError())
 		w.now = day(time.January, 20)
@@ -190,4 +194,30 @@ func TestAMembersPolicyThatCannotBeDecidedIsNoDenial(t *testing.T) {
 	}
 	w := newWorld(t)
 	wantError(t, w.aggregateOf(w.member(terms{owner: "alice", policy: policy})).releaseError(), wire.Limit, "policy limit")
+}
+
+func TestAMembersRevocationHoldsInItsAggregate(t *testing.T) {
+	for _, revoked := range []bool{false, true} {
+		w := newWorld(t)
+		const delegation = hosts + `alice says shop can say CanInvoke(Release, $partner).`
+		aggregate, second := w.aggregateOf(w.member(terms{owner: "alice", policy: delegation})), w.member(terms{owner: "bob", policy: delegation})
+		statement := say(t, shop, `shop says CanInvoke(Release, mallory).`, policies.Scope{Capsules: [][16]byte{aggregate.identity().Capsule}})
+		if revoked {
+			must(wire.OpRevoke.Do(impatient, second.as(named("bob")), must(policies.Inspect(statement))(t).ID))(t)
+		}
+		check(t, second.transfer(operator, merge, aggregate))
+		session := aggregate.as(mallory)
+		must(wire.OpPresent.Do(impatient, session, [][]byte{statement}))(t)
+		if _, err := call(session, "Release", nil); (wire.CodeOf(err) == wire.Denied) != revoked {
+			t.Errorf("with the statement revoked (%t), the release gives %v", revoked, err)
+		}
+	}
+}
+
+func TestANewMemberEndsAMoveThatItHasNotAllowed(t *testing.T) {
+	w := newWorld(t)
+	aggregate := w.aggregateOf(w.member(terms{owner: "alice"}))
+	move := aggregate.opened(migration, w.newNode(west, image))
+	check(t, w.member(terms{owner: "bob", policy: `alice says CanHost(east).`}).transfer(operator, merge, aggregate))
+	wantError(t, errOf(move.pull(1)), wire.Unavailable, "given this transfer up")
 }

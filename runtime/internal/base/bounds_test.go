@@ -11,6 +11,8 @@ import (
 	"capsule.example/capsule/runtime/wire"
 )
 
+var largeAnswer = make([]byte, smallAnswer+1)
+
 // windowAfter returns a window of eight ids that has had a call from each letter
 // in turn, and the place of the call that the last of them pushed out.
 func windowAfter(t *testing.T, callers string) (w *callWindow, evicted string) {
@@ -23,7 +25,7 @@ func windowAfter(t *testing.T, callers string) (w *callWindow, evicted string) {
 		t.Fatal(err)
 	}
 	for place, caller := range callers {
-		rows := w.add(fmt.Sprint(strings.Repeat(string(caller), len(wire.Key{})), place), callRecord{}, 0)
+		rows := w.add(fmt.Sprint(strings.Repeat(string(caller), len(wire.Key{})), place), callRecord{Answer: largeAnswer}, 0)
 		s.Stage(changeOf(rows...))
 		evicted = string(rows[0].Key[len(wire.Key{}):])
 	}
@@ -47,9 +49,16 @@ func TestWhoseIDGivesWay(t *testing.T) {
 	}
 }
 
-func TestACallerWithoutIDsTakesNoMemory(t *testing.T) {
-	if w, _ := windowAfter(t, "abcdefghijklmnop"); len(w.byCaller) != 8 {
-		t.Fatalf("the window knows %d callers", len(w.byCaller))
+func TestAWindowAccountsForJustItsIDsAndSoDoesOneThatIsLoaded(t *testing.T) {
+	live, _ := windowAfter(t, "ponmlkjihgfedcba")
+	loaded, err := loadCallWindow(live.store, live.limit)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, w := range []*callWindow{live, loaded} {
+		if len(w.byCaller) != 8 || w.count != 8 || len(w.large) != 8 || w.largeBytes != 8*len(largeAnswer) || w.victim("z")[0] != 'h' {
+			t.Errorf("%d callers have %d ids, with %d large answers of %d bytes, and %.1s is next", len(w.byCaller), w.count, len(w.large), w.largeBytes, w.victim("z"))
+		}
 	}
 }
 

@@ -330,3 +330,34 @@ func (w *world) failStorage() {
 		return noFault
 	}
 }
+
+func TestACapsuleThatIsErasedWithoutATombstoneStopsAtOnce(t *testing.T) {
+	w, n := start(t, "")
+	n.rebootWith(func(config *base.Config) { config.TPM = unsteadyTPM{config.TPM, w} })
+	n.wantNotes("")
+	w.failNext(atAnchorRead, refuse)
+	must(wire.OpDestroy.Do(impatient, n.as(alice), wire.None{}))(t)
+	wantError(t, errOf(n.notes()), wire.NotFound, "destroyed")
+}
+
+func TestARewindNeverBuildsOnAChangeThatFailedToCommit(t *testing.T) {
+	w, n := start(t, "")
+	old := must(n.snapshot())(t)
+	n.note("later")
+	must(n.restore(old))(t)
+	w.failNext(atWrite, refuse)
+	wantError(t, errOf(n.pendingNote().Wait()), wire.Unavailable, "storage")
+	n.disk = disk{}
+	wantError(t, n.rewindTo(old), wire.Untrusted, "newest state")
+}
+
+func TestASnapshotSpeaksForAGuestOnlyUntilItsRewind(t *testing.T) {
+	w, n := start(t, "")
+	old := must(n.snapshot())(t)
+	n.note("later")
+	must(n.restore(old))(t)
+	check(t, n.rewindTo(old))
+	n.pendingNote()
+	w.failStorage()
+	wantError(t, errOf(n.running().guest.Face()), wire.Unavailable, "storage")
+}

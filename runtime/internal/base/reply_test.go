@@ -196,3 +196,45 @@ func TestAQueryThatSpendsIsRefusedAtTheQuota(t *testing.T) {
 	n.full = true
 	wantError(t, n.echo(), wire.Failed, "quota")
 }
+
+// spyConn is a connection to the gateway that a test watches.
+type spyConn struct {
+	net.Conn
+	beforeWrite func()
+	closed      bool
+}
+
+func (c *spyConn) Close() error { c.closed = true; return c.Conn.Close() }
+
+func (c *spyConn) Write(data []byte) (int, error) {
+	if c.beforeWrite != nil {
+		c.beforeWrite()
+	}
+	return c.Conn.Write(data)
+}
+
+func TestNoConnectionOutlivesItsCall(t *testing.T) {
+	for _, destroyed := range []bool{false, true} {
+		w, n := start(t, payRule)
+		var spy spyConn
+		w.wrap = func(conn net.Conn) net.Conn {
+			if spy.Conn = conn; destroyed {
+				must(wire.OpDestroy.Do(impatient, n.as(alice), wire.None{}))(t)
+			}
+			return &spy
+		}
+		if err := n.pay("1", "a"); (err != nil) != destroyed || !spy.closed {
+			t.Errorf("the payment gives %v, and has closed its connection: %t", err, spy.closed)
+		}
+	}
+}
+
+func TestAnAnswerCarriesAMarkThatGrows(t *testing.T) {
+	_, n := start(t, "")
+	first := n.mark()
+	n.note("a")
+	n.note("b")
+	if mark := n.running().guest.Mark(); mark <= first || mark > n.mark() {
+		t.Fatalf("the mark is %x, and was %x", mark, first)
+	}
+}

@@ -2,6 +2,7 @@ package base_test
 
 import (
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -9,6 +10,7 @@ import (
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/internal/base"
+	"capsule.example/capsule/runtime/layer"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -75,7 +77,7 @@ func TestAGreetingSaysWhetherAQueryCanSpend(t *testing.T) {
 }
 
 func TestStatementsThatAreRefusedCountForNothing(t *testing.T) {
-	_, n := start(t, `alice says CanInvoke(Echo, shop).`)
+	_, n := start(t, `alice says CanInvoke(Echo, shop). alice says shop can say CanInvoke(Echo, $partner).`)
 	statement := say(t, shop, `shop says CanInvoke(Echo, mallory).`, policies.Scope{Capsules: [][16]byte{n.identity().Capsule}})
 	session := n.as(shop)
 	present := func(files ...[]byte) error { return errOf(wire.OpPresent.Do(impatient, session, files)) }
@@ -83,6 +85,13 @@ func TestStatementsThatAreRefusedCountForNothing(t *testing.T) {
 	wantError(t, present(statement, make([]byte, 32<<10)), wire.Limit, "a session takes")
 	wantError(t, present(statement, []byte("no statement")), wire.Invalid, "statement 2")
 	must(call(session, "Echo", args{"text": "hi"}))(t)
+
+	// Nor does what was presented before them.
+	session = n.as(mallory)
+	check(t, present(statement))
+	must(call(session, "Echo", args{"text": "hi"}))(t)
+	wantError(t, present([]byte("no statement")), wire.Invalid, "statement 1")
+	wantError(t, errOf(call(session, "Echo", args{"text": "hi"})), wire.Denied, "denied")
 }
 
 func TestAMethodThatNeedsABudgetIsAllowedWithOne(t *testing.T) {
@@ -159,4 +168,57 @@ func TestTheStatementsOfManySessionsTakeBoundedMemory(t *testing.T) {
 func TestABadCursorIntoTheHistoryIsTheCallersFault(t *testing.T) {
 	_, n := start(t, "")
 	wantError(t, errOf(call(n.as(alice), "History", args{"from": `{"index": 9, "offset": 0}`})), wire.Invalid, "cursor")
+}
+
+func TestTheLogSaysWhenAndHowEachPaymentEnded(t *testing.T) {
+	w, n := start(t, payRule)
+	check(t, n.pay("1", "a"))
+	wantError(t, n.pay("1", "decline"), wire.Failed, "declined")
+	w.wrap = func(conn net.Conn) net.Conn {
+		return &spyConn{Conn: conn, beforeWrite: func() { w.failNext(atGateway, loseReply) }}
+	}
+	wantError(t, n.pay("1", "lost"), wire.Unknown, "")
+	var got []string
+	for _, entry := range n.audit()[1:] {
+		if got = append(got, fmt.Sprint(entry.Outcome, " ", entry.Settles)); entry.Time != w.now.UnixMilli() {
+			t.Errorf("%+v has the wrong time", entry)
+		}
+	}
+	if want := []string{"reserved 0", "done 2", "reserved 0", "refunded 4", "reserved 0", "unknown 6"}; !slices.Equal(got, want) {
+		t.Errorf("the log has %q", got)
+	}
+}
+
+func TestAnExportHasNoHistoryThatIsLaterThanItsRows(t *testing.T) {
+	_, n := start(t, "")
+	check(t, n.sign("before", 0))
+	session := n.as(alice)
+	must(wire.OpExport.Do(impatient, session, 0))(t)
+	check(t, n.sign("after", 0))
+	if entries := must(wire.OpExport.Do(impatient, session, 1))(t).Entries; len(entries) != 1 {
+		t.Fatalf("the export has %d entries", len(entries))
+	}
+}
+
+func TestAGuestCountsOnlyWhatItAllowedAsUse(t *testing.T) {
+	_, n := start(t, echoRule)
+	wantError(t, errOf(call(n.as(mallory), "Echo", args{"text": "hi"})), wire.Denied, "denied")
+	check(t, n.echo())
+	n.as(alice)
+	if served := must(wire.OpWake.Do(impatient, n, wire.None{}))(t).Served; served != 2 {
+		t.Fatalf("a denial, a call and the owner's session count as %d", served)
+	}
+}
+
+func TestALayerLearnsWhetherACallSpent(t *testing.T) {
+	asks := layer.New("wallet", layer.Query("Ask", func(c *layer.Call, _ *wallet, _ struct{}) (text, error) {
+		return text{fmt.Sprint(c.Budgeted())}, nil
+	}))
+	n := newWorld(t).installOf(asks, alice, settings(hosts+`alice says CanInvoke(Ask, shop) state calls = 9 spend 1.`))
+	if hers, shops := must(call(n.as(alice), "Ask", nil))(t), must(call(n.as(shop), "Ask", nil))(t); hers+shops != `{"text":"false"}{"text":"true"}` {
+		t.Errorf("the owner's call gives %s, and the shop's %s", hers, shops)
+	}
+	if _, err := call(n.as(shop), "Aks", nil); wire.AsError(err).Hint != "it has Ask" {
+		t.Errorf("a misspelt method gives %+v", wire.AsError(err))
+	}
 }

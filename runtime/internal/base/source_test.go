@@ -237,3 +237,12 @@ func TestALongLogIsSentBeforeCallsArePaused(t *testing.T) {
 	must(h.pull(1))(t)
 	check(t, n.pay("1", "a"))
 }
+
+func TestATransferThatGetsOnIsNotGivenUp(t *testing.T) {
+	w, n := start(t, payRule)
+	h, hello := n.begun(alice, migration, w.newNode(west, image))
+	w.now = w.now.Add(4 * time.Minute)
+	must(h.accept(hello))(t)
+	w.now = w.now.Add(4 * time.Minute)
+	must(h.pull(1))(t)
+}

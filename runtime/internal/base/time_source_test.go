@@ -78,6 +78,9 @@ func TestAnExpiredCertificateCannotVouchForAnEarlierDate(t *testing.T) {
 	check(t, n.echo())
 	w.now, clock.reply = w.now.Add(time.Minute), dated(day(time.June, 1))
 	wantError(t, n.echo(), wire.Unavailable, "certificate")
+	// Only the owner can say that the later time was wrong.
+	check(t, n.resetClock(day(time.June, 1)))
+	check(t, n.echo())
 }
 
 func TestNothingIsDecidedWhileTheTimeIsUnknown(t *testing.T) {
@@ -118,6 +121,12 @@ func TestOnlyACapsuleWithAnExpiryIsWatched(t *testing.T) {
 	if n.phase() != wire.PhaseServing || !n.running().guest.Expiring() {
 		t.Error("a capsule is erased before its expiry, or is not watched")
 	}
+	newest := must(n.snapshot())(t)
+	n.crash()
+	n.disk = disk{}
+	if must(n.restore(newest))(t); !n.running().guest.Expiring() {
+		t.Error("a restored capsule is not watched")
+	}
 	if w.now = day(time.January, 20); n.phase() != wire.PhaseExpired {
 		t.Error("waking does not erase a capsule that has expired")
 	}
@@ -148,8 +157,8 @@ func TestARepeatNeedsTheTimeOnlyIfTheCapsuleCanExpire(t *testing.T) {
 		w, s := newWorld(t), settings(hosts+payRule)
 		s.Declaration.Expires = expires
 		clock, n := w.startWithClock(s)
-		for range 2 {
-			must(n.payOrder("order", 0))(t)
+		if first, again := must(n.payOrder("order", 0))(t), must(n.payOrder("order", 0))(t); again != first {
+			t.Errorf("the repeat got %q", again)
 		}
 		clock.block(w)
 		if _, err := n.payOrder("order", 0); (err != nil) != (expires != 0) {

@@ -2,10 +2,11 @@ package base_test
 
 import (
 	"bufio"
-	"crypto/ed25519"
+	"cmp"
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"encoding/pem"
 	"fmt"
 	"io"
@@ -75,8 +76,9 @@ var fussyLayer = layer.New("wallet",
 	}),
 	layer.Filter(func(_ *layer.Call, w *wallet, _ string) (wallet, error) { return *w, failOn("whole", w.Secret) }),
 	layer.Crowd(
-		func(_ *layer.Call, w *wallet) (string, error) {
-			return w.Secret + strings.Repeat("x", w.Clicks), failOn("mute", w.Secret)
+		func(c *layer.Call, w *wallet) (string, error) {
+			setups, _ := noteCounts.Get(c, "setups")
+			return w.Secret + strings.Repeat("x", setups*w.Clicks), failOn("mute", w.Secret)
 		},
 		func(a, b string) (string, error) { return a + b, failOn("aloof", a+b) },
 		"Release",
@@ -123,16 +125,22 @@ func dated(date time.Time, headers ...string) string {
 
 // startWithClock is start for a capsule that names a time source.
 func (w *world) startWithClock(s wire.Settings) (*pipedClock, *node) {
+	// Each certificate is issued by the one before it.
+	var chain [][]byte
+	var issuer *x509.Certificate
 	key := named("clock").private
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), DNSNames: []string{"clock.test"},
-		NotBefore: day(time.January, 1), NotAfter: day(time.December, 31),
+	for _, name := range []string{"root", "intermediate", "server"} {
+		template := &x509.Certificate{
+			SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: name}, DNSNames: []string{"clock.test"},
+			NotBefore: day(time.January, 1), NotAfter: day(time.December, 31), IsCA: name != "server", BasicConstraintsValid: true,
+		}
+		chain = append(chain, must(x509.CreateCertificate(rand.Reader, template, cmp.Or(issuer, template), key.Public(), key))(w.t))
+		issuer = template
 	}
-	der := must(x509.CreateCertificate(rand.Reader, template, template, key.Public().(ed25519.PublicKey), key))(w.t)
 	clock := &pipedClock{reply: dated(w.now), source: wire.TimeSource{
-		Address: "clock.test:443", MaxDelayMillis: 600_000, CA: string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})),
+		Address: "clock.test:443", MaxDelayMillis: 600_000, CA: string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: chain[0]})),
 	}}
-	config := &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: key}}, SessionTicketsDisabled: true}
+	config := &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{chain[2], chain[1]}, PrivateKey: key}}, SessionTicketsDisabled: true}
 	w.dial = func(string) (net.Conn, error) {
 		if clock.dials++; clock.reply == "" {
 			return nil, errLost

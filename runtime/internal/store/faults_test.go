@@ -351,3 +351,11 @@ func TestSealedBytesOfAnotherFormatAreRefused(t *testing.T) {
 	_, _, err := v.Inspect(s.Snapshot().Head, everyTable)
 	wantError(t, err, wire.Untrusted, "version")
 }
+
+func TestADeferredRowIsListed(t *testing.T) {
+	s := newOutside().stored(t)
+	s.Stage(Change{Deferred: Deferred{"t", func() wire.Row { return rowOf("k", 1).Rows[0] }}})
+	if keys := s.Keys("t"); len(keys) != 1 {
+		t.Errorf("the keys are %v", keys)
+	}
+}
