@@ -27,27 +27,32 @@ const idleProbes = 3
 // watchLibvirtd probes with a greeting, the one call that waits for no QEMU.
 func (l *Libvirt) watchLibvirtd() {
 	monitor := l.config.Monitor
-	subject := watchdog.Subject{Part: watchdog.Libvirtd, Interval: monitor.Times(idleProbes)}
+	var subject watchdog.Subject
 	if d := l.daemon; d != nil {
-		subject.PID, subject.Probe = d.life.pid, d.probe
-		subject.Replace = func(frozen *watchdog.Frozen) { d.life.replace(monitor, frozen) }
+		subject = watchdog.Subject{
+			Part: watchdog.Libvirtd, PID: d.life.pid, Probe: d.probe,
+			Replace: func(frozen *watchdog.Frozen) { d.life.replace(monitor, frozen) },
+		}
 	} else {
-		other := &otherDaemon{endpoint: l.endpoint}
-		_ = other.find() // a failure is met again by the first probe
-		subject.PID, subject.Probe = other.pid, other.probe
+		subject = (&otherDaemon{endpoint: l.endpoint}).subject()
 	}
+	subject.Interval = monitor.Times(idleProbes)
 	l.watch = monitor.Watch(subject)
 }
 
-// attend is for calls to libvirtd. Their context ends if it is frozen and not ours
-// to replace.
+// attend is for calls to libvirtd. Their context ends if it is stopped and not ours
+// to replace. One that is only silent may be starting, and is waited for.
 func (l *Libvirt) attend(ctx context.Context) (_ context.Context, done func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	if l.daemon != nil {
 		go l.daemon.cancelIfHomeGoes(ctx, cancel)
 	}
 	responsive, release := l.watch.Responsive(), l.watch.Need()
-	stop := context.AfterFunc(responsive, func() { cancel(context.Cause(responsive)) })
+	stop := context.AfterFunc(responsive, func() {
+		if frozen, ok := errors.AsType[*watchdog.Frozen](context.Cause(responsive)); ok && frozen.Symptom == watchdog.Stopped {
+			cancel(frozen)
+		}
+	})
 	return ctx, func() {
 		stop()
 		release()
@@ -114,21 +119,35 @@ func (d *daemon) probe(ctx context.Context) error {
 type otherDaemon struct {
 	endpoint endpoint
 	lastPID  atomic.Int64
+	// heard is set once it has begun to answer a probe. It may then wait for polkit.
+	heard atomic.Bool
+}
+
+func (o *otherDaemon) subject() watchdog.Subject {
+	_ = o.find() // a failure is met again by the first probe
+	return watchdog.Subject{Part: watchdog.Libvirtd, PID: o.pid, Probe: o.probe, Waiting: o.heard.Load}
 }
 
 func (o *otherDaemon) pid() watchdog.PID { return watchdog.PID(o.lastPID.Load()) }
 
 func (o *otherDaemon) probe(ctx context.Context) error {
+	o.heard.Store(false)
 	if err := o.find(); err != nil {
 		return err
 	}
-	if err := o.endpoint.greet(ctx); !errors.Is(err, errInterrupted) {
+	if err := o.endpoint.callAndHear(ctx, &o.heard, func(*libvirt.Libvirt) error { return nil }); !errors.Is(err, errInterrupted) {
 		return err
 	}
 	return nil // it restarts
 }
 
+// find dials only for a process that it does not know, since libvirtd logs an
+// error for each client that leaves without a word.
 func (o *otherDaemon) find() error {
+	if _, err := proc.Find(int(o.pid())); err == nil {
+		return nil
+	}
+	o.lastPID.Store(0)
 	conn, err := o.endpoint.dialOnce()
 	if err != nil {
 		return errors.New("cannot reach libvirtd") // without the path, as anyone may read it

@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -76,6 +77,11 @@ func parseEndpoint(uri string) (endpoint, error) {
 // closing that connection is the way to end a call; it also means that there is
 // nothing to mend when libvirtd has restarted.
 func (e endpoint) call(ctx context.Context, do func(*libvirt.Libvirt) error) error {
+	return e.callAndHear(ctx, new(atomic.Bool), do)
+}
+
+// callAndHear sets heard at libvirtd's first answer.
+func (e endpoint) callAndHear(ctx context.Context, heard *atomic.Bool, do func(*libvirt.Libvirt) error) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	conn, err := e.dial(ctx)
@@ -85,7 +91,7 @@ func (e endpoint) call(ctx context.Context, do func(*libvirt.Libvirt) error) err
 	defer conn.Close()
 	result := make(chan error, 1)
 	go func() {
-		client := libvirt.NewWithDialer(dialers.NewAlreadyConnected(endingConn{conn}))
+		client := libvirt.NewWithDialer(dialers.NewAlreadyConnected(endingConn{conn, heard}))
 		err := client.ConnectToURI(e.uri)
 		if err == nil {
 			err = do(client)
@@ -121,6 +127,7 @@ func (e endpoint) greet(ctx context.Context) error {
 // after an error that calls itself temporary.
 type endingConn struct {
 	net.Conn
+	heard *atomic.Bool
 }
 
 func (c endingConn) Read(p []byte) (int, error) {
@@ -128,6 +135,7 @@ func (c endingConn) Read(p []byte) (int, error) {
 	if err != nil {
 		return n, io.EOF
 	}
+	c.heard.Store(true)
 	return n, nil
 }
 

@@ -65,7 +65,7 @@ func (l *Launcher) newBoot(id wire.ID, r record) *boot {
 	b.markReady = sync.OnceFunc(func() {
 		b.startedAt = time.Now()
 		close(b.ready)
-		b.measureBoot()
+		b.streams.Go(b.measureBoot)
 	})
 	return b
 }

@@ -71,6 +71,7 @@ func sleepingBoot(memoryMiB int) (*Launcher, *boot) {
 	b := l.newBoot(wire.ID{}, record{MemoryMiB: memoryMiB})
 	b.guest, l.boots[b.id] = sleepingGuest{}, b
 	b.markReady()
+	b.streams.Wait()
 	return l, b
 }
 

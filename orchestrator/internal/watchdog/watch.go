@@ -17,6 +17,8 @@ type Subject struct {
 	// Without one it is frozen only if it is stopped.
 	Probe    func(context.Context) error
 	Interval time.Duration
+	// Waiting, if set, reports whether another process holds up its answer.
+	Waiting func() bool
 	// Replace ends the process. If it is nil, the process is not ours to end, and
 	// is reported until Probe succeeds.
 	Replace func(*Frozen)
@@ -96,12 +98,13 @@ func (w *Watch) run(ctx context.Context) {
 	for probed := time.Now(); Tick(ctx, glance); {
 		request := w.awaitContinued
 		if !s.PID().suspended() {
-			if s.Probe == nil || time.Since(probed) < s.Interval && w.needed.Load() == 0 {
+			if s.Probe == nil || time.Since(probed) < w.interval() {
 				continue
 			}
-			request, probed = s.Probe, time.Now()
+			request = s.Probe
 		}
 		err := m.Ask(ctx, s.Part, w.sample, request)
+		probed = time.Now()
 		frozen, isFrozen := errors.AsType[*Frozen](err)
 		switch {
 		case ctx.Err() != nil:
@@ -117,11 +120,20 @@ func (w *Watch) run(ctx context.Context) {
 	}
 }
 
-func (w *Watch) sample(ctx context.Context) (Sample, error) {
-	if pid := w.subject.PID(); pid != 0 {
-		return pid.Sample(ctx)
+func (w *Watch) interval() time.Duration {
+	if w.needed.Load() > 0 {
+		return min(w.subject.Interval, w.monitor.Times(0.5))
 	}
-	return Sample{State: Asleep}, nil
+	return w.subject.Interval
+}
+
+func (w *Watch) sample(ctx context.Context) (sample Sample, err error) {
+	sample.State = Asleep
+	if pid := w.subject.PID(); pid != 0 {
+		sample, err = pid.Sample(ctx)
+	}
+	sample.Waiting = w.subject.Waiting != nil && w.subject.Waiting()
+	return sample, err
 }
 
 func (w *Watch) awaitContinued(ctx context.Context) error {
