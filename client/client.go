@@ -70,7 +70,7 @@ func OpenReference(reference []byte, key ed25519.PrivateKey) (*Client, error) {
 	}
 	return &Client{session.New(session.Config{
 		Capsule: hubapi.Ref{Owner: parsed.Owner, ID: parsed.ID},
-		Seen:    parsed.Chain,
+		Pins:    parsed.Record().Pins,
 		Address: parsed.Address,
 		Key:     ed25519.NewKeyFromSeed(key.Seed()),
 	})}, nil

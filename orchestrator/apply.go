@@ -67,17 +67,17 @@ func (o *Orchestrator) applyOne(ctx context.Context, c *Change, l *lockfile) err
 // installed twice.
 func (o *Orchestrator) remember(c *Change, l *lockfile, commit *wire.Signed[wire.Decision], old *replaced) error {
 	r := c.record
-	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, o.Records.LongestSeen(r), c.declared.Machine, commit, old}
+	entry := lockEntry{c.Owner, r.Owner, r.Name, r.ID, r.Address, r.Machine, o.Records.PinsOf(r).Longest(r.ID), c.declared.Machine, commit, old}
 	if err := l.put(entry); err != nil {
 		return err
 	}
-	return o.keepRecord(c)
+	return o.keepRecord(c, c.capsule.Settings.Declaration)
 }
 
 // keepRecord stores where a capsule is, and the declaration that a rewind would use.
-func (o *Orchestrator) keepRecord(c *Change) error {
+func (o *Orchestrator) keepRecord(c *Change, declaration wire.Declaration) error {
 	r := c.record
-	r.Declaration = &c.capsule.Settings.Declaration
+	r.Declaration = &declaration
 	if stored, err := o.Records.Get(r.Owner, r.Name); err == nil && stored.ID == r.ID {
 		if locationOf(stored) == locationOf(r) && stored.Declaration != nil && sameDeclaration(*stored.Declaration, *r.Declaration) && stored.Chain.Links >= r.Chain.Links {
 			return nil

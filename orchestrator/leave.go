@@ -27,6 +27,7 @@ func (c *Change) hostStatements(id wire.ID) ([]*policies.Presented, error) {
 
 func (c *Change) allows(d wire.Declaration, at wire.Identity) bool {
 	presented, _ := c.hostStatements(at.Capsule) // those that do not verify allow nothing
+	presented = slices.DeleteFunc(presented, func(p *policies.Presented) bool { return slices.Contains(c.record.Revoked, p.ID()) })
 	return hosting.AllowHost(c.capsule.OwnerKey, d, presented, time.Now())(attest.Certificate{Machine: at.Machine, Driver: at.Driver}) == nil
 }
 
@@ -46,17 +47,33 @@ func (c *Change) mustLeave(have wire.Declaration, at wire.Identity) bool {
 
 func isAboutCalls(statement string) bool { return strings.Contains(statement, "CanInvoke(") }
 
-// interim returns the declaration under which a capsule leaves its host, if the
-// new settings hold what that host must not learn: data, a crowd's key, or rules
-// for calls, which may have sensitive values.
-func (c *Change) interim() (_ wire.Declaration, needed bool) {
+func (c *Change) canHost(machine string) string {
+	return fmt.Sprintf("%s says CanHost(%s).", c.capsule.OwnerKey, machine)
+}
+
+// bringsSecrets reports whether the new settings hold what the host that is left
+// must not learn: data, a crowd's key, or rules, which may have sensitive values.
+func (c *Change) bringsSecrets() bool {
 	have, want := c.expected.declaration, c.capsule.Settings.Declaration
-	added := without(statementsOf(want), statementsOf(have))
 	newCrowd := want.Crowd != nil && (have.Crowd == nil || !bytes.Equal(have.Crowd.Key, want.Crowd.Key))
-	needed = c.newData || newCrowd || slices.ContainsFunc(added, isAboutCalls)
-	if added = slices.DeleteFunc(added, isAboutCalls); len(added) > 0 {
-		have.Policy = strings.Join(slices.Concat(statementsOf(have), added), "\n") + "\n"
+	return c.newData || newCrowd || slices.ContainsFunc(without(statementsOf(want), statementsOf(have)), func(added string) bool {
+		keys := literalOrKey.FindAllString(added, 2)
+		return len(keys) < 2 || added != c.canHost(keys[1])
+	})
+}
+
+// interim returns the settings under which a capsule goes to a machine that the new
+// declaration allows: those that it has, and no new rule but that it may go there.
+func (c *Change) interim(machine wire.Key) (wire.Settings, error) {
+	have, want := c.expected.declaration, c.capsule.Settings.Declaration
+	// The guest judges the driver, once the machine has attested it.
+	if !c.allows(want, wire.Identity{Link: wire.Link{Capsule: c.ID, Machine: machine, Driver: "kvm"}}) {
+		return wire.Settings{}, hosting.HostDenied(machine)
 	}
-	have.AcceptProcess = have.AcceptProcess || want.AcceptProcess
-	return have, needed
+	if allowed := c.canHost(machine.String()); !slices.Contains(statementsOf(have), allowed) {
+		// First, so that no rule with a budget is tried before it.
+		have.Policy = allowed + "\n" + have.Policy
+	}
+	have.AcceptProcess = want.AcceptProcess
+	return wire.Settings{Declaration: have}, nil
 }

@@ -220,7 +220,7 @@ func (o *Orchestrator) installed(c *Change, owner wire.Key, l *lockfile) error {
 	case err != nil || record.ID != entry.ID:
 		record = records.Record{Owner: owner, OwnerName: c.Owner, Name: c.Name, ID: entry.ID, Address: entry.Address, Machine: entry.Machine}
 	}
-	record.Chain = records.Longest(entry.ID, entry.Chain, record.Chain)
+	record.Pins = record.With(entry.ID, records.Pins{Vouched: entry.Chain})
 	// The declaration knows best where its own host listens.
 	if record.Machine == c.declared.Machine && c.declared.Address != "" {
 		record.Address = c.declared.Address
@@ -280,6 +280,9 @@ func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
 	}
 	if status.Declaration == nil || status.Data == nil {
 		return wire.Errorf(wire.Failed, "the capsule is %s, and does not show its settings to this key", status.Phase)
+	}
+	if err := o.checkMachine(ctx, c.record, g); err != nil {
+		return err
 	}
 	at := g.location()
 	c.record.Address, c.record.Machine = at.Address, at.Machine

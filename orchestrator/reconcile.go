@@ -23,33 +23,32 @@ func (c contents) with(settings wire.Settings) contents {
 
 // reconcile brings an installed capsule to its declaration.
 func (o *Orchestrator) reconcile(ctx context.Context, c *Change) error {
-	// A hub that hides how far this got must not get an older policy out of a rewind.
-	if err := o.keepRecord(c); err != nil {
-		return err
-	}
 	if c.does(Move) {
 		to, err := o.declaredHost(ctx, c)
 		if err != nil {
 			return err
 		}
 		// All settings pass through the guest that is being left, also in an upgrade.
-		first := c.capsule.Settings
-		interim, needed := c.interim()
+		first, needed := c.capsule.Settings, c.bringsSecrets()
 		if needed {
-			first = wire.Settings{Declaration: interim}
+			if first, err = c.interim(to.Machine); err != nil {
+				return err
+			}
 		}
 		// A new image may not understand the old data, so with new data it comes last.
 		if err := o.bring(ctx, c, first, to, c.does(Upgrade) && !c.newData); err != nil || !needed {
 			return err
 		}
-	} else if !c.does(Upgrade) && !c.does(Update) {
-		return nil
 	}
 	return o.bring(ctx, c, c.capsule.Settings, locationOf(c.record), c.running != c.Measurement)
 }
 
 // bring gives a capsule settings, and then the host to.
 func (o *Orchestrator) bring(ctx context.Context, c *Change, settings wire.Settings, to hubapi.Location, upgrades bool) error {
+	// A hub that hides how far this got must not get an older policy out of a rewind.
+	if err := o.keepRecord(c, settings.Declaration); err != nil {
+		return err
+	}
 	t := transfer{source: c.record, actor: c.actor, to: to, resources: new(resourcesOf(c.capsule))}
 	if upgrades {
 		return o.upgrade(ctx, c, settings, t)
@@ -74,7 +73,10 @@ func (o *Orchestrator) bring(ctx context.Context, c *Change, settings wire.Setti
 
 // checkUnchanged ties a change to the host and the contents that it was planned
 // for. The guest refuses it if they change later in the session.
-func (c *Change) checkUnchanged(ctx context.Context, g guest) error {
+func (o *Orchestrator) checkUnchanged(ctx context.Context, c *Change, g guest) error {
+	if err := o.checkMachine(ctx, c.record, g); err != nil {
+		return err
+	}
 	status, err := wire.OpStatus.Do(ctx, g, wire.None{})
 	if err != nil {
 		return err
@@ -116,7 +118,7 @@ func (o *Orchestrator) send(ctx context.Context, c *Change, settings wire.Settin
 		return err
 	}
 	defer g.close()
-	if err := c.checkUnchanged(ctx, g); err != nil {
+	if err := o.checkUnchanged(ctx, c, g); err != nil {
 		return err
 	}
 	_, err = receiptOf(ctx, g, wire.OpUpdate, settings)
@@ -127,7 +129,7 @@ func (o *Orchestrator) send(ctx context.Context, c *Change, settings wire.Settin
 // understand them.
 func (o *Orchestrator) upgrade(ctx context.Context, c *Change, settings wire.Settings, t transfer) error {
 	t.image, t.begin = c.image.File, wire.Begin{Purpose: wire.Upgrade, Measurement: &c.Measurement, Settings: &settings}
-	t.check = func(g guest) error { return c.checkUnchanged(ctx, g) }
+	t.check = func(g guest) error { return o.checkUnchanged(ctx, c, g) }
 	if err := o.resume(ctx, c.record, c.actor); err != nil {
 		return err
 	}

@@ -75,6 +75,9 @@ func (o *Orchestrator) rewind(ctx context.Context, record records.Record, actor 
 	defer g.close()
 	request := wire.Rewind{Head: head, Revoked: record.Revoked, AcceptLoss: acceptLoss}
 	if acceptLoss {
+		if err := o.checkMachine(ctx, record, g); err != nil {
+			return Restored{}, err
+		}
 		// The first release's images know no flag, and cannot lose state without this.
 		request.Declaration = record.Declaration
 	}

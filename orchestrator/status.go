@@ -43,6 +43,15 @@ func (o *Orchestrator) Attest(ctx context.Context, name string, actor Actor) (At
 	return o.attest(ctx, record, g)
 }
 
+// checkMachine proves that a guest is on the machine that its chain names. After
+// the first link that is only the word of the guest before, which its host can forge.
+func (o *Orchestrator) checkMachine(ctx context.Context, record records.Record, g guest) (err error) {
+	if len(g.Chain().Links) > 1 {
+		_, err = o.attest(ctx, record, g)
+	}
+	return err
+}
+
 func (o *Orchestrator) attest(ctx context.Context, record records.Record, g guest) (Attestation, error) {
 	identity, nonce := g.Identity(), wire.NewID()
 	encoded, err := wire.OpAttest.Do(ctx, g, nonce)

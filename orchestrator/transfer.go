@@ -158,6 +158,9 @@ func (o *Orchestrator) confirm(ctx context.Context, record records.Record, actor
 	if err != nil {
 		return Placed{}, wire.Identity{}, err
 	}
+	if err := o.checkMachine(ctx, record, g); err != nil {
+		return Placed{}, wire.Identity{}, err
+	}
 	at := g.location()
 	if status.Phase != wire.PhaseServing || at.Machine != record.Machine {
 		return Placed{}, wire.Identity{}, wire.Errorf(wire.Untrusted, "the host says that %s has arrived, but it is %s on the machine %s", record, status.Phase, at.Machine)

@@ -112,7 +112,7 @@ func (s *server) conn(record records.Record) *session.Conn {
 		s.conns[ref] = session.New(config)
 	}
 	// A reference that was added meanwhile may rule out the host that the session is with.
-	s.conns[ref].Require(record.Chain)
+	s.conns[ref].Require(record.Pins)
 	return s.conns[ref]
 }
 

@@ -42,6 +42,21 @@ func TestAReferencesChainIsSignedApart(t *testing.T) {
 	}
 }
 
+func TestAReferenceRulesOutALongerForkThatWasSeen(t *testing.T) {
+	former, record := fake.NewGuest("alice", wire.ID{1}), card("alice", 1)
+	present, fork := former.Migrated().Greeting.Chain, former.Migrated().Migrated().Greeting.Chain
+	store := records.Open(home.Home(t.TempDir()))
+	must(0, store.Put(record))
+	must(0, store.Seen(record, records.PinOf(record.ID, fork)))
+	record.Chain = records.PinOf(record.ID, present)
+	for _, repin := range []bool{false, true} {
+		pins := must(store.Add(reference(record, "alice"), records.AddOptions{Replace: repin})).Pins
+		if pins.Admit(record.ID, fork) || pins.Admit(record.ID, present) != repin {
+			t.Errorf("with repin %t the pins are %+v", repin, pins)
+		}
+	}
+}
+
 func TestOnlyRepinShortensAChain(t *testing.T) {
 	store := records.Open(home.Home(t.TempDir()))
 	for _, step := range []struct {
@@ -57,7 +72,7 @@ func TestOnlyRepinShortensAChain(t *testing.T) {
 		{card("alice", 2), true, card("alice", 2)},
 	} {
 		must(store.Add(reference(step.add, "alice"), records.AddOptions{Replace: step.repin}))
-		if got := must(store.Find("card")).Chain; got != step.want.Chain {
+		if got := must(store.Find("card")).Vouched; got != step.want.Chain {
 			t.Fatalf("after %+v the chain is %+v", step, got)
 		}
 	}

@@ -27,7 +27,7 @@ type Record struct {
 	Host    string   `json:"host,omitempty"`
 	Address string   `json:"address"`
 	Machine wire.Key `json:"machine"`
-	Chain   Pin      `json:"chain,omitzero"`
+	Pins
 
 	// The rest is kept by the owner alone, for a rewind.
 

@@ -47,7 +47,7 @@ type referenceFile struct {
 
 // Record returns what the reference says as a record.
 func (r Reference) Record() Record {
-	return Record{Owner: r.Owner, OwnerName: r.OwnerName, Name: r.Name, ID: r.ID, Address: r.Address, Machine: r.Machine, Chain: r.Chain}
+	return Record{Owner: r.Owner, OwnerName: r.OwnerName, Name: r.Name, ID: r.ID, Address: r.Address, Machine: r.Machine, Pins: Pins{Vouched: r.Chain}}
 }
 
 // SignReference returns the text of a reference to record's capsule.
@@ -57,7 +57,7 @@ func SignReference(record Record, owner ed25519.PrivateKey) ([]byte, error) {
 	}
 	reference := Reference{
 		Version: referenceVersion, Owner: record.Owner, OwnerName: record.OwnerName,
-		Name: record.Name, ID: record.ID, Address: record.Address, Machine: record.Machine, Chain: Longest(record.ID, record.Chain),
+		Name: record.Name, ID: record.ID, Address: record.Address, Machine: record.Machine, Chain: record.Longest(record.ID),
 	}
 	if err := reference.check(); err != nil {
 		return nil, err
@@ -126,10 +126,9 @@ func (s *Store) Add(reference Reference, options AddOptions) (Record, error) {
 		case known.ID == record.ID:
 			known.moveTo(record.Address, record.Machine)
 			if options.Replace {
-				known.Chain = Pin{}
+				known.Pins = Pins{}
 			}
-			// Between two of one length, the owner's word counts.
-			known.Chain = Longest(known.ID, record.Chain, known.Chain)
+			known.Pins = known.With(known.ID, record.Pins)
 			record = known
 		case options.Replace:
 			record.OwnerName = known.OwnerName

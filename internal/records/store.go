@@ -44,7 +44,7 @@ func (s *Store) Get(owner wire.Key, name string) (Record, error) {
 // this home did itself; what others say goes through Add.
 func (s *Store) Put(record Record) error {
 	return s.locked(func() error {
-		record.Chain = s.LongestSeen(record)
+		record.Pins = s.PinsOf(record)
 		return s.put(record)
 	})
 }

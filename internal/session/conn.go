@@ -30,7 +30,7 @@ type Conn struct {
 	current  *Session
 	opening  *opening
 	location hubapi.Location
-	seen     records.Pin
+	pins     records.Pins
 	// answering is set from a host's first answer until a request gives up.
 	// While it is not, an address where nothing listens fails at once.
 	answering bool
@@ -48,7 +48,7 @@ func New(config Config) *Conn {
 	if config.RetryFor == 0 {
 		config.RetryFor = defaultRetryFor
 	}
-	c := &Conn{config: config, seen: records.Longest(config.Capsule.ID, config.Seen), location: hubapi.Location{Address: config.Address}}
+	c := &Conn{config: config, pins: config.Pins, location: hubapi.Location{Address: config.Address}}
 	c.life, c.close = context.WithCancel(context.Background())
 	return c
 }
@@ -170,36 +170,33 @@ func (c *Conn) open(attempt *opening, from hubapi.Location) {
 	close(attempt.done)
 }
 
-// Require gives up a guest whose chain does not go on from pin, now and later.
-func (c *Conn) Require(pin records.Pin) {
+// Require gives up a guest whose chain does not go on from pins, now and later.
+func (c *Conn) Require(pins records.Pins) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.seen = records.Longest(c.config.Capsule.ID, pin, c.seen)
-	if s := c.current; s != nil && !c.seen.Admits(s.identity.Capsule, s.Chain()) {
-		s.retire()
+	id := c.config.Capsule.ID
+	if c.pins = c.pins.With(id, pins); c.current != nil && !c.pins.Admit(id, c.current.Chain()) {
+		c.current.retire()
 	}
 }
 
-func (c *Conn) longestSeen() records.Pin {
+func (c *Conn) requiredPins() records.Pins {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.seen
+	return c.pins
 }
 
-// advance takes a chain that goes on from the one seen.
+// advance takes the chain of a new session.
 func (c *Conn) advance(pin records.Pin) {
-	c.mu.Lock()
-	longer := pin.Links > c.seen.Links
-	c.seen = records.Longest(pin.ID, c.seen, pin)
-	c.mu.Unlock()
-	if longer && c.config.Advanced != nil {
+	known := c.requiredPins().Chain
+	if c.Require(records.Pins{Chain: pin}); pin != known && c.config.Advanced != nil {
 		c.config.Advanced(pin)
 	}
 }
 
 func (c *Conn) follow(address string) (*Session, error) {
 	config := c.config
-	config.Dial, config.Seen = c.dial, c.longestSeen()
+	config.Dial, config.Pins = c.dial, c.requiredPins()
 	for range maxHops {
 		config.Address = address
 		s, err := Open(c.life, config)

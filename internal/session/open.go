@@ -29,8 +29,8 @@ const (
 type Config struct {
 	// Capsule is pinned: no other is ever sent a request.
 	Capsule hubapi.Ref
-	// Seen is the chain that the guest's must go on from.
-	Seen    records.Pin
+	// Pins are the chains that the guest's must go on from.
+	Pins    records.Pins
 	Address string
 	Key     ed25519.PrivateKey
 	// Statements are signed statements, presented in every session.
@@ -63,7 +63,7 @@ type Config struct {
 func ForRecord(store *records.Store, record records.Record, key ed25519.PrivateKey) Config {
 	return Config{
 		Capsule: hubapi.Ref{Owner: record.Owner, ID: record.ID},
-		Seen:    store.LongestSeen(record),
+		Pins:    store.PinsOf(record),
 		Address: record.Address,
 		Key:     key,
 		Locate: func(context.Context) string {
@@ -109,7 +109,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	if err != nil {
 		err = handshakeError(err)
 	} else {
-		identity, err = verify(config.Capsule, config.Seen, greeting, conn.ConnectionState())
+		identity, err = verify(config.Capsule, config.Pins, greeting, conn.ConnectionState())
 	}
 	if err != nil {
 		raw.Close()
@@ -118,7 +118,7 @@ func Open(ctx context.Context, config Config) (*Session, error) {
 	return start(config, conn, greeting, identity), nil
 }
 
-func verify(pinned hubapi.Ref, seen records.Pin, greeting wire.Greeting, state tls.ConnectionState) (wire.Identity, error) {
+func verify(pinned hubapi.Ref, pins records.Pins, greeting wire.Greeting, state tls.ConnectionState) (wire.Identity, error) {
 	if greeting.Chain.Owner != pinned.Owner {
 		return wire.Identity{}, impostor("it is a capsule of %s, not of %s", greeting.Chain.Owner, pinned.Owner)
 	}
@@ -129,8 +129,9 @@ func verify(pinned hubapi.Ref, seen records.Pin, greeting wire.Greeting, state t
 	if identity.Capsule != pinned.ID {
 		return wire.Identity{}, impostor("it has the id %s, not %s", identity.Capsule, pinned.ID)
 	}
-	if !seen.Admits(pinned.ID, greeting.Chain) {
-		return wire.Identity{}, impostor("it is a guest that the capsule has left, or was set up by one")
+	if !pins.Admit(pinned.ID, greeting.Chain) {
+		return wire.Identity{}, wire.AsError(impostor("its chain does not go on from the one known here, so one of the two is from a host that the capsule has left")).
+			WithHint("nothing was sent to it; ask the owner for a new reference, and add it with --repin")
 	}
 	if key, err := hosting.PeerKey(state); err != nil || key != identity.Guest {
 		return wire.Identity{}, impostor("it lacks the key that the capsule's identity ends in")

@@ -60,6 +60,7 @@ type Request struct {
 type Guest struct {
 	Key      ed25519.PrivateKey
 	Greeting wire.Greeting
+	Status   wire.Status
 	// Fate, if set, decides the request of that number, counted from 0.
 	// OpPresent is not counted.
 	Fate func(number int, request Request) Fate
@@ -125,7 +126,13 @@ func (g *Guest) serve(raw net.Conn) {
 			err = wire.WriteFrame(conn, response)
 			continue
 		}
-		if frame.Op == string(wire.OpCall) {
+		switch frame.Op {
+		case string(wire.OpStatus):
+			response.Body = wire.Encode(g.Status)
+		case string(wire.OpAttest):
+			// It has no vTPM.
+			response.Body = wire.Encode(wire.Encode(wire.None{}))
+		case string(wire.OpCall):
 			request.Call, _ = wire.Decode[wire.Call](frame.Body)
 			result, _ := json.Marshal(request.Args)
 			response.Body = wire.Encode(wire.Answer{JSON: result})

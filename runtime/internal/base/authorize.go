@@ -119,13 +119,13 @@ func (c *capsule) fixTime(v verdict, now moment) error {
 
 // require decides a fact that is no call, under the exclusive lock, and commits
 // what the decision spends.
-func (g *Guest) require(c *capsule, fact policies.Fact, who caller, now moment) (verdict, error) {
+func (c *capsule) require(fact policies.Fact, who caller, now moment) (verdict, error) {
 	v, err := c.decide(fact, who, now)
 	if err != nil {
 		return verdict{}, err
 	}
 	if len(v.Charges) > 0 {
-		if err := g.vault.CheckQuota(); err != nil {
+		if err := c.store.CheckQuota(); err != nil {
 			return verdict{}, err
 		}
 		c.spend(v.Charges, now, wire.AuditEntry{Who: who.key, What: "spend"}, nil)
@@ -138,7 +138,7 @@ func (g *Guest) requireRight(c *capsule, right string, who caller, now moment, a
 	if c.ownedBy(who.key) || slices.Contains(g.config.TPM.Certificate().Operators, who.key) {
 		return nil
 	}
-	v, err := g.require(c, canInvoke(right, who.key, args...), who, now)
+	v, err := c.require(canInvoke(right, who.key, args...), who, now)
 	if err == nil && !v.Allowed {
 		return denial(right, v)
 	}

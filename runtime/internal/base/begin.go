@@ -166,7 +166,7 @@ func (c *capsule) canHost(o *outgoing, machine wire.Key) policies.Fact {
 }
 
 // allowHost judges the machine that has attested.
-func (g *Guest) allowHost(c *capsule, o *outgoing, host attest.Certificate, now moment) error {
+func (c *capsule) allowHost(o *outgoing, host attest.Certificate, now moment) error {
 	if host.Machine != o.Machine {
 		return wire.Errorf(wire.Untrusted, "the target is on the machine %s, not on %s", host.Machine, o.Machine)
 	}
@@ -176,7 +176,7 @@ func (g *Guest) allowHost(c *capsule, o *outgoing, host attest.Certificate, now 
 	if err := hosting.CheckDriver(host, c.declaration.AcceptProcess); err != nil {
 		return err
 	}
-	v, err := g.require(c, c.canHost(o, host.Machine), o.asker, now)
+	v, err := c.require(c.canHost(o, host.Machine), o.asker, now)
 	if err == nil && !v.Allowed {
 		return hosting.HostDenied(host.Machine)
 	}

@@ -157,7 +157,7 @@ func (g *Guest) invoke(c *capsule, mode access, in *invocation) Reply {
 	}
 	g.served.Add(1)
 	if in.method.Kind != wire.KindQuery || len(v.Charges) > 0 {
-		if err := g.vault.CheckQuota(); err != nil {
+		if err := c.store.CheckQuota(); err != nil {
 			return c.whenDurable(nil, err)
 		}
 	}

@@ -229,7 +229,7 @@ func (r rules) checkExpiry(now moment) error {
 		return nil
 	}
 	return wire.Errorf(wire.Invalid, "the expiry is already past by the capsule's time, %s", now.known.Format(time.RFC3339)).
-		WithHint("choose a later one; if that time is wrong, apply without an expiry, run `capsule reset-clock`, and apply again")
+		WithHint("choose a later one, or correct the host's clock; if the capsule's time stays ahead, apply without an expiry, run `capsule reset-clock`, and apply again")
 }
 
 // mark is that of the newest durable state of a guest that has served.

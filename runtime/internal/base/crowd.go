@@ -4,6 +4,7 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"capsule.example/capsule/policies"
 	"capsule.example/capsule/runtime/hosting"
@@ -182,7 +183,11 @@ func (g *Guest) prepareJoin(c *capsule, waiting *awaited, received *store.Store)
 	if err != nil {
 		return err
 	}
-	if _, err := aggregateRules(padded); err != nil {
+	next, err := aggregateRules(padded)
+	if err == nil {
+		err = next.checkExpiry(g.nowUnder(next.declaration, time.UnixMilli(max(c.store.Floor(), received.Floor()))))
+	}
+	if err != nil {
 		return err
 	}
 	joining := c.self

@@ -103,3 +103,27 @@ func TestACapsuleThatMayHaveExpiredAnswersNoRepeat(t *testing.T) {
 		t.Fatalf("the status is %+v", status)
 	}
 }
+
+func TestNoTransferOrRewindErasesACapsuleByAClockThatIsAhead(t *testing.T) {
+	w, s := newWorld(t), terms{owner: "alice"}.settings()
+	s.Declaration.Expires = day(time.April, 1).Unix()
+	n := w.install(alice, s)
+	old := must(n.snapshot())(t)
+	n.note("kept")
+	aggregate := w.aggregateOf(w.member(terms{owner: "bob"}))
+	for to, request := range map[*node]wire.Begin{w.newNode(west, image): {Purpose: wire.Migrate}, aggregate: merge} {
+		to.crash()
+		to.skew = 365 * 24 * time.Hour
+		wantError(t, n.transfer(alice, request, to), wire.Invalid, "already past")
+	}
+
+	// This home has not heard that the expiry was extended.
+	stored, recorded := n.disk, s.Declaration
+	recorded.Expires = day(time.January, 1).Unix()
+	n.crash()
+	n.disk = disk{}
+	must(n.restore(old))(t)
+	wantError(t, errOf(wire.OpRewind.Do(impatient, n.as(alice), wire.Rewind{Head: old.head, Declaration: &recorded, AcceptLoss: true})), wire.Invalid, "already past")
+	n.disk = stored
+	n.wantNotes("kept:1")
+}

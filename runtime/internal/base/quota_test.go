@@ -65,6 +65,25 @@ func TestAFullStateLeavesRoomForALongerPolicy(t *testing.T) {
 	must(wire.OpUpdate.Do(impatient, n.as(alice), settings(hosts+payRule+anyoneNotes)))(t)
 }
 
+func TestWhatAFailedRewindLeftDoesNotKeepACapsuleFull(t *testing.T) {
+	w, n := start(t, "")
+	old := must(n.snapshot())(t)
+	withArchive(t, n)
+	must(n.restore(old))(t)
+	blobs := len(n.disk)
+	for range 3 {
+		w.failNext(atAnchor, crashBefore)
+		if errOf(wire.OpRewind.Do(impatient, n.as(alice), wire.Rewind{Head: old.head})) == nil || len(n.disk) != blobs+2 {
+			t.Fatalf("a failed rewind leaves %d blobs, of %d before", len(n.disk), blobs)
+		}
+	}
+	n.full = true
+	wantError(t, errOf(call(n.as(alice), "Note", args{"tag": "more"})), wire.Failed, "quota")
+	if n.crash(); len(n.disk) != blobs || len(n.audit()) != 11 {
+		t.Fatalf("%d blobs are left, of %d", len(n.disk), blobs)
+	}
+}
+
 func TestAFailedCheckpointLeavesNoBlobBehind(t *testing.T) {
 	w, n := start(t, "")
 	for range 20 {

@@ -87,8 +87,15 @@ func (s *Session) rewind(_ context.Context, request wire.Rewind) (receipt, error
 	if who, err := readSelf(old); err != nil || who.Phase != wire.PhaseServing {
 		return receipt{}, wire.Errorf(wire.Untrusted, "the snapshot is not that of a serving capsule")
 	}
+	if newest != nil {
+		newest.store.Tidy() // of the journals that a failed rewind has copied
+	}
 	next, err := g.rewound(old, newest, request)
 	if err != nil {
+		return receipt{}, err
+	}
+	now := g.now(next)
+	if err := next.checkExpiry(now); err != nil {
 		return receipt{}, err
 	}
 	givenUp := verdict.Newest - verdict.Counter
@@ -104,7 +111,7 @@ func (s *Session) rewind(_ context.Context, request wire.Rewind) (receipt, error
 		rows, lost = append(rows, next.calls.forgetAll(wire.MarkAt(len(next.self.Chain.Links), verdict.Newest+1))...), lostByRewind
 	}
 	s.revise()
-	next.record(g.now(next), entry, rows)
+	next.record(now, entry, rows)
 	g.replace(next)
 	if err := next.store.Sync(); err != nil {
 		return receipt{}, err

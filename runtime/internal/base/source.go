@@ -60,7 +60,7 @@ func (g *Guest) accept(_ context.Context, accept wire.Accept) (wire.Parcel, erro
 		if o.Purpose == wire.Upgrade {
 			measurement, exchange.Manifest = *o.Measurement, &g.config.Program.Manifest
 		}
-		err := o.source.Accept(accept.Offer, measurement, func(host attest.Certificate) error { return g.allowHost(c, o, host, now) })
+		err := o.source.Accept(accept.Offer, measurement, func(host attest.Certificate) error { return c.allowHost(o, host, now) })
 		if err != nil {
 			return nil, err
 		}

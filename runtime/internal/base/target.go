@@ -131,13 +131,23 @@ func (g *Guest) prepare(c *capsule, in *incoming) error {
 	if err != nil {
 		return in.Refuse(err)
 	}
+	// This host's clock may be ahead, and the source is about to erase its own copy.
+	now := g.nowUnder(next.declaration, time.UnixMilli(in.store.Floor()))
+	if err := next.checkExpiry(now); err != nil {
+		return err
+	}
 	if in.lacksCalls() {
 		in.store.Stage(changeOf(next.calls.forgetAll(wire.MarkAt(len(in.origin.Chain.Links)+1, 0))...))
 	}
 	if purpose := in.Hello.Purpose; next.aggregate == nil && (purpose == wire.Install || purpose == wire.Upgrade) {
-		if err := g.setUp(next, in); err != nil {
-			return err
+		rows, err := next.setup(next.rules, now)
+		if err == nil {
+			err = g.checkRoom(in.store, rows)
 		}
+		if err != nil {
+			return in.Refuse(err)
+		}
+		in.store.Stage(changeOf(rows...))
 	}
 	g.replace(next)
 	return in.store.Sync()
@@ -152,23 +162,6 @@ func (in *incoming) lacksCalls() bool {
 		return !in.origin.Exchange.TracksIDs
 	}
 	return in.Hello.Purpose == wire.Share
-}
-
-// setUp gives the layer the settings that an install or an upgrade has brought.
-func (g *Guest) setUp(c *capsule, in *incoming) error {
-	now := g.nowUnder(c.declaration, time.UnixMilli(c.store.Floor()))
-	if err := c.checkExpiry(now); err != nil {
-		return err
-	}
-	rows, err := c.setup(c.rules, now)
-	if err == nil {
-		err = g.checkRoom(c.store, rows)
-	}
-	if err != nil {
-		return in.Refuse(err)
-	}
-	c.store.Stage(changeOf(rows...))
-	return nil
 }
 
 func (g *Guest) conclude(_ context.Context, signed decision) (*wire.Signed[wire.Concluded], error) {

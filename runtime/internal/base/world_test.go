@@ -131,6 +131,8 @@ type node struct {
 	// full makes the hub say that the quota is reached. It then takes only writes
 	// that ask for the reserve.
 	full bool
+	// skew is how far this machine's clock is ahead.
+	skew time.Duration
 	// past is every state that disk has been in.
 	past []disk
 	// writes and anchors count steps, and written their bytes.
@@ -167,7 +169,7 @@ func (n *node) running() *boot {
 	b := &boot{TPM: n.tpm, node: n}
 	guest, err := base.New(base.Config{
 		Program: program.Handle(n.layer).Program(), TPM: b, Hub: b.hub(), Dial: b.dial,
-		Clock: func() time.Time { return n.world.now }, MaxState: 4 << 20, CallIDs: n.world.callIDs,
+		Clock: func() time.Time { return n.world.now.Add(n.skew) }, MaxState: 4 << 20, CallIDs: n.world.callIDs,
 	})
 	if err != nil {
 		n.world.t.Fatal(err)

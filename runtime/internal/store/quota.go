@@ -16,14 +16,36 @@ type quota struct{ hasRoom atomic.Bool }
 
 // CheckQuota refuses a caller's change before it is staged. What a hub stores
 // past the quota is then left to the owner, and no commit of hers fails for it.
-func (v Vault) CheckQuota() error {
-	if v.quota.hasRoom.Load() {
+// Nothing else may be staged meanwhile.
+func (s *Store) CheckQuota() error {
+	if !s.vault.isFull() {
 		return nil
 	}
-	// A hub that does not know the question refuses the write itself.
-	if room, err := wire.OpRoom.Do(context.Background(), v.Hub, wire.None{}); err == nil && room.Full {
+	// With callers refused, no checkpoint would come to delete what a crash has left.
+	if s.Tidy(); s.vault.isFull() {
 		return errFull
 	}
-	v.quota.hasRoom.Store(true)
 	return nil
+}
+
+func (v Vault) isFull() bool {
+	if !v.quota.hasRoom.Load() {
+		// A hub that does not know the question refuses the write itself.
+		room, _ := wire.OpRoom.Do(context.Background(), v.Hub, wire.None{})
+		v.quota.hasRoom.Store(!room.Full)
+	}
+	return !v.quota.hasRoom.Load()
+}
+
+// Tidy deletes the blobs that the anchored state does not need. Nothing may be
+// staged meanwhile.
+func (s *Store) Tidy() {
+	if s.Sync() != nil {
+		return
+	}
+	var needed []wire.ID
+	for _, extent := range s.Snapshot().Blobs {
+		needed = append(needed, extent.Blob)
+	}
+	s.vault.keep(needed)
 }
