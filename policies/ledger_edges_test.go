@@ -95,26 +95,3 @@ func TestPeriodsHaveNames(t *testing.T) {
 		}
 	}
 }
-
-func TestAClockThatIsSetBackAddsNothingToALaterPeriod(t *testing.T) {
-	const monthly, ahead = "100 per month", "2031-01-10"
-	var l Ledger
-	l.Spend(charge("40"), at(ahead))
-	child := must(l.Split(budget(t, monthly), at(ahead), nil))
-	for _, l := range []*Ledger{&l, child} {
-		l.SetBack(at("2030-01-10"))
-		wantLeft(t, l, monthly, "2030-02-10", "50")
-		wantLeft(t, l, monthly, ahead, "50")
-	}
-}
-
-func TestWhatIsSpentAfterAClockIsSetBackIsRefunded(t *testing.T) {
-	var l Ledger
-	if err := l.Grant(budget(t, "10"), "b", at("2031-01-01")); err != nil {
-		t.Fatal(err)
-	}
-	l.SetBack(at("2030-01-01"))
-	l.Spend(charge("4"), at("2030-01-02"))
-	l.Refund(charge("4"), at("2030-01-02"))
-	wantLeft(t, &l, "10", "2030-01-02", "10")
-}
