@@ -48,9 +48,6 @@ start_kvm() {
 	modprobe -a kvm_amd vhost_vsock
 	chgrp kvm /dev/kvm /dev/vhost-vsock
 	chmod 660 /dev/kvm /dev/vhost-vsock
-	if [ -d /sys/kernel/security/apparmor ]; then
-		apparmor_parser --skip-cache /etc/apparmor.d/{usr.sbin.libvirtd,usr.lib.libvirt.virt-aa-helper}
-	fi
 	mkdir -p /run/dbus
 	dbus-daemon --system
 	/usr/lib/polkit-1/polkitd --no-debug &

@@ -10,8 +10,8 @@ import (
 	"testing"
 )
 
-// root is the folder that root.sh made. programs becomes /opt/capsule in the lab.
-var root, programs string
+// programs becomes /opt/capsule in the lab.
+var programs string
 
 func TestMain(m *testing.M) {
 	if err := prepareAndRun(m); err != nil {
@@ -20,10 +20,7 @@ func TestMain(m *testing.M) {
 	}
 }
 
-func prepareAndRun(m *testing.M) (err error) {
-	if root, err = cachedRoot(); err != nil {
-		return err
-	}
+func prepareAndRun(m *testing.M) error {
 	scratch, err := os.MkdirTemp("", "capsule-lab-")
 	if err != nil {
 		return err

@@ -18,8 +18,12 @@ import (
 	"time"
 )
 
-//go:embed init.sh
-var initScript string
+var (
+	//go:embed init.sh
+	initScript string
+	//go:embed systemd.sh
+	systemdScript string
+)
 
 // linuxArgs suit an emulated CPU, which can stall for any time. The tests inside
 // run only where they find capsule.lab.
@@ -29,43 +33,46 @@ const linuxArgs = "quiet mitigations=off nosoftlockup no_timer_check panic=-1 ca
 // vector registers, since QEMU 7.2 does not let it see XSETBV.
 const cpu = "qemu64,+svm,+npt,+rdrand"
 
-// appArmor is off unless asked for. libvirtd compiles a profile five times for
-// each guest, which on a busy machine takes longer than a host waits.
-func appArmor() string {
-	if os.Getenv("CAPSULE_LAB_APPARMOR") == "" {
-		return " apparmor=0"
-	}
-	return ""
-}
+const vectorFeatures = ",+ssse3,+sse4.1,+sse4.2,+popcnt"
 
 // machine is one boot of the lab. It has no network device, and its disk
 // forgets all changes.
 type machine struct {
 	// xen boots Linux as Xen's dom0. Without it Linux has KVM.
 	xen bool
+	// systemd boots Debian 13 with systemd and AppArmor, in place of Debian 12 with neither.
+	systemd bool
 	// tests selects tests of package inside, as -test.run does.
 	tests string
+	// afterReboot selects more, which a machine with systemd runs after a reboot.
+	afterReboot string
 	// files appear in /lab, by name.
 	files map[string]string
 	// devices are more arguments for QEMU.
 	devices []string
 }
 
-func (m machine) qemuArgs(share string) []string {
+func (m machine) qemuArgs(root, share string) []string {
 	file := func(name string) string { return filepath.Join(root, name) }
 	args := []string{
-		"-nodefaults", "-no-reboot", "-display", "none", "-machine", "pc,accel=tcg", "-m", "2048",
+		"-nodefaults", "-display", "none", "-machine", "pc,accel=tcg", "-m", "2048",
 		"-serial", "file:" + filepath.Join(share, "console"), "-device", "virtio-rng-pci",
 		"-drive", "format=raw,if=virtio,snapshot=on,file=" + file("disk"),
 		"-virtfs", "local,mount_tag=lab,security_model=none,path=" + share,
 	}
-	if m.xen {
-		args = append(args, "-cpu", cpu, "-kernel", file("xen"),
+	switch {
+	case m.systemd:
+		// A panic must not look like the reboot.
+		args = append(args, "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
+			"-append", "console=ttyS0 "+linuxArgs+" panic=0", "-initrd", file("initrd"))
+	case m.xen:
+		args = append(args, "-no-reboot", "-cpu", cpu, "-kernel", file("xen"),
 			"-append", "console=com1 com1=115200 dom0_mem=1280M,max:1280M spec-ctrl=no xpti=no",
 			"-initrd", file("linux")+" console=hvc0 "+linuxArgs+","+file("initrd"))
-	} else {
-		args = append(args, "-cpu", cpu+",+ssse3,+sse4.1,+sse4.2,+popcnt", "-kernel", file("linux"),
-			"-append", "console=ttyS0 "+linuxArgs+appArmor(), "-initrd", file("initrd"))
+	default:
+		// With AppArmor, libvirtd compiles a profile several times for each guest.
+		args = append(args, "-no-reboot", "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
+			"-append", "console=ttyS0 "+linuxArgs+" apparmor=0", "-initrd", file("initrd"))
 	}
 	return append(args, m.devices...)
 }
@@ -103,14 +110,27 @@ func awaitStillness(ctx context.Context, path string) bool {
 	return true
 }
 
+func runTests(pattern string) string {
+	return fmt.Sprintf("inside.test -test.v -test.run '%s'\n", pattern)
+}
+
 // hangs boots m, and reports whether it stood still with no test failed.
 func (m machine) hangs(t *testing.T) bool {
+	release, files := bookworm, map[string]string{"init.sh": initScript, "run": runTests(m.tests)}
+	if m.systemd {
+		release, files["init.sh"] = trixie, systemdScript
+	}
+	if m.afterReboot != "" {
+		files["reboot"] = runTests(m.afterReboot)
+	}
+	root, err := release.folder()
+	if err != nil {
+		t.Fatal(err)
+	}
 	share := t.TempDir()
 	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
 		t.Fatal(err)
 	}
-	command := fmt.Sprintf("inside.test -test.v -test.run '%s'\n", m.tests)
-	files := map[string]string{"init.sh": initScript, "run": command}
 	maps.Copy(files, m.files)
 	for name, content := range files {
 		if err := os.WriteFile(filepath.Join(share, name), []byte(content), 0o644); err != nil {
@@ -124,7 +144,7 @@ func (m machine) hangs(t *testing.T) bool {
 		still.Store(awaitStillness(ctx, filepath.Join(share, "alive")))
 		cancel()
 	}()
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(share)...)
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(root, share)...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	complaints, err := qemu.CombinedOutput()
 

@@ -1,9 +1,10 @@
 #!/bin/bash
-# Usage, as root: root.sh MIRROR FOLDER PACKAGE...
-# Makes the lab's disk, kernel, initial RAM disk and Xen in FOLDER.
+# Usage, as root: root.sh MIRROR FOLDER SUITE PACKAGE...
+# Makes a machine's disk, kernel and initial RAM disk in FOLDER, and Xen if it is
+# among the packages.
 set -euo pipefail
-mirror=$1 out=$2
-shift 2
+mirror=$1 out=$2 suite=$3
+shift 3
 tree=$out/tree
 umask 022
 PATH=$PATH:/usr/sbin:/sbin
@@ -17,10 +18,13 @@ INITRD=No mmdebstrap --mode=root --variant=essential --include="$*" \
 	--dpkgopt=force-unsafe-io \
 	--dpkgopt='path-exclude=/usr/share/doc/*' \
 	--dpkgopt='path-exclude=/usr/share/locale/*' \
-	bookworm "$tree" ${mirror:+"$mirror"}
+	"$suite" "$tree" ${mirror:+"$mirror"}
 
-# Under TCG, Xen hides this feature from dom0, and libvirt then finds no CPU model.
-sed -i "/'vme'/d" "$tree/usr/share/libvirt/cpu_map/x86_486.xml"
+if [ -e "$tree/boot/xen-4.17-amd64.gz" ]; then
+	gunzip <"$tree/boot/xen-4.17-amd64.gz" >"$out/xen"
+	# Under TCG, Xen hides this feature from dom0, and libvirt then finds no CPU model.
+	sed -i "/'vme'/d" "$tree/usr/share/libvirt/cpu_map/x86_486.xml"
+fi
 mkdir "$tree/lab"
 
 # The RAM disk mounts the disk and the shared folder, and runs the init in there.
@@ -33,8 +37,12 @@ release=$(ls "$tree/lib/modules")
 	chroot "$tree" modprobe -S "$release" --show-depends -a virtio_pci virtio_blk crc32c_generic ext4 9pnet_virtio 9p |
 		awk '$1 == "insmod" && !seen[$2]++ { print $2 }' |
 		while read -r module; do
-			cp "$tree$module" "$initrd/"
-			echo "busybox insmod /${module##*/}"
+			name=$(basename "$module" .xz)
+			case $module in
+			*.xz) "$initrd/bin/busybox" xzcat "$tree$module" ;;
+			*) cat "$tree$module" ;;
+			esac >"$initrd/$name"
+			echo "busybox insmod /$name"
 		done
 	echo 'busybox mount -t devtmpfs dev /dev'
 	echo 'busybox mount -t ext4 -o nobarrier,noatime /dev/vda /root'
@@ -46,6 +54,5 @@ chmod +x "$initrd/init"
 rm -r "$initrd"
 
 cp "$tree/boot/vmlinuz-$release" "$out/linux"
-gunzip <"$tree"/boot/xen-4.17-amd64.gz >"$out/xen"
 mke2fs -q -t ext4 -O ^has_journal -d "$tree" "$out/disk" 3G
-chmod a+r "$out"/{initrd,linux,xen,disk}
+chmod a+r "$out"/*

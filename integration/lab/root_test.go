@@ -17,33 +17,43 @@ import (
 	"capsule.example/capsule/internal/home"
 )
 
-// The recipe of the lab's root.
+// The recipes of the lab's roots.
 var (
 	//go:embed root.sh
 	rootScript string
-	//go:embed packages.txt
-	packages string
+	//go:embed bookworm.txt
+	bookwormPackages string
+	//go:embed trixie.txt
+	trixiePackages string
 )
 
-// cachedRoot returns the folder that root.sh made, and makes it if need be.
-func cachedRoot() (string, error) {
+// root is a release of Debian, with the packages that the lab needs of it.
+type root struct{ suite, packages string }
+
+var (
+	bookworm = root{"bookworm", bookwormPackages}
+	trixie   = root{"trixie", trixiePackages}
+)
+
+// folder returns the folder that root.sh made, and makes it if need be.
+func (r root) folder() (string, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		return "", err
 	}
 	cache = filepath.Join(cache, "capsule-lab")
-	recipe := sha256.Sum256([]byte(rootScript + packages))
-	root := filepath.Join(cache, fmt.Sprintf("%x", recipe[:8]))
+	recipe := sha256.Sum256([]byte(rootScript + r.packages))
+	folder := filepath.Join(cache, fmt.Sprintf("%s-%x", r.suite, recipe[:8]))
 	if err := os.MkdirAll(cache, 0o755); err != nil {
 		return "", err
 	}
-	unlock, err := home.Lock(context.Background(), root+".lock")
+	unlock, err := home.Lock(context.Background(), folder+".lock")
 	if err != nil {
 		return "", err
 	}
 	defer unlock()
-	if _, err := os.Stat(root); err == nil {
-		return root, nil
+	if _, err := os.Stat(folder); err == nil {
+		return folder, nil
 	}
 	if _, err := exec.LookPath("mmdebstrap"); err != nil {
 		return "", errors.New("the lab needs: sudo apt-get install mmdebstrap debian-archive-keyring e2fsprogs")
@@ -53,15 +63,15 @@ func cachedRoot() (string, error) {
 		return "", err
 	}
 	defer os.RemoveAll(scratch)
-	fmt.Fprintln(os.Stderr, "making the lab's root in", root)
-	args := append([]string{"bash", "root.sh", mirror(), scratch}, strings.Fields(packages)...)
+	fmt.Fprintln(os.Stderr, "making the lab's root in", folder)
+	args := append([]string{"bash", "root.sh", mirror(), scratch, r.suite}, strings.Fields(r.packages)...)
 	if os.Geteuid() != 0 {
 		args = append([]string{"sudo"}, args...)
 	}
 	if output, err := exec.Command(args[0], args[1:]...).CombinedOutput(); err != nil {
 		return "", fmt.Errorf("make the lab's root: %w\n%s", err, output)
 	}
-	return root, os.Rename(scratch, root)
+	return folder, os.Rename(scratch, folder)
 }
 
 // mirror returns the Debian archive that this machine's apt uses. Empty leaves

@@ -72,12 +72,19 @@ func (p Policy) hasTarget(a addition) bool {
 	return err == nil
 }
 
+// includesFolder reports whether the target takes in a's rules with no local line.
+func (p Policy) includesFolder(a addition) bool {
+	target, _ := os.ReadFile(p.path(a.target))
+	return hasLine(target, "include if exists <"+filepath.Dir(a.path)+">")
+}
+
 // Installed reports whether each profile that is there has this release's rules.
 func (p Policy) Installed() bool {
 	for _, a := range additions {
 		content, _ := os.ReadFile(p.path(a.path))
 		local, _ := os.ReadFile(p.path("local", a.target))
-		if p.hasTarget(a) && (!bytes.Equal(content, a.rules()) || !hasLine(local, a.includeLine())) {
+		included := p.includesFolder(a) || hasLine(local, a.includeLine())
+		if p.hasTarget(a) && (!included || !bytes.Equal(content, a.rules())) {
 			return false
 		}
 	}
@@ -99,7 +106,7 @@ func (p Policy) install(ctx context.Context, a addition) error {
 	if err := errors.Join(ownErr, localErr); err != nil {
 		return err
 	}
-	if err := own.write(a.rules()); err != nil {
+	if err := own.write(a.rules()); err != nil || p.includesFolder(a) {
 		return err
 	}
 	err := local.write(withLine(local.content, a.includeLine()))

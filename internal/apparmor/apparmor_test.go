@@ -102,6 +102,14 @@ func TestAProfileThatDoesNotCompileIsLeftAsItWas(t *testing.T) {
 	}
 }
 
+func TestANewLibvirtGetsNoDeprecatedLocalFile(t *testing.T) {
+	p, _ := policyWith(t, map[string]string{"abstractions/libvirt-qemu": "  include if exists <abstractions/libvirt-qemu.d>\n"})
+	check(t, p.Install(t.Context()))
+	if files := filesOf(t, p); files["local/abstractions/libvirt-qemu"] != "" || !p.Installed() {
+		t.Errorf("it left %q", files)
+	}
+}
+
 func TestALinkedLocalFileStaysALink(t *testing.T) {
 	p, _ := policyWith(t, map[string]string{"usr.bin.swtpm": "profile", "local/managed": "/srv/tpm r,\n"})
 	check(t, os.Symlink("managed", p.path("local/usr.bin.swtpm")))
@@ -132,6 +140,7 @@ func TestOnlyALoadedProfileCountsAsLoaded(t *testing.T) {
 
 const denialLog = `5,512,99,-;audit: type=1400 audit(1.2:3): apparmor="DENIED" operation="exec" class="file" info="no new privs" error=-1 profile="libvirtd" name="/usr/bin/qemu-system-x86_64" pid=7 comm="rpc-libvirtd"
 5,513,99,-;audit: type=1400 audit(1.3:4): apparmor="DENIED" operation="exec" class="file" info="no new privs" error=-1 profile="libvirtd" name="/usr/bin/qemu-system-x86_64" pid=8 comm="rpc-libvirtd"
+5,514,99,-;audit: type=1400 audit(1.3:4): apparmor="DENIED" operation="exec" class="file" info="no new privs" error=-1 profile="libvirtd" name="/usr/sbin/dnsmasq"
 type=AVC msg=audit(1.4:5): apparmor="DENIED" operation="capable" profile="swtpm" pid=9 capability=21  capname="sys_admin"
 type=AVC msg=audit(1.4:6): apparmor="ALLOWED" operation="open" profile="swtpm" name="/complained"
 type=AVC msg=audit(1.4:7): apparmor="DENIED" operation="open" profile="firefox" name="/home/her/libvirt"

@@ -18,6 +18,12 @@ func (d Denial) String() string {
 	return text
 }
 
+// harmless is true where a private libvirtd could not run a program that it only
+// looks at, such as dnsmasq or the emulator of another CPU.
+func (d Denial) harmless() bool {
+	return d.Operation == "exec" && d.Profile == "libvirtd" && !strings.HasSuffix(d.Object, "/qemu-system-x86_64")
+}
+
 var (
 	auditField = regexp.MustCompile(`(\w+)=(?:"([^"]*)"|(\S+))`)
 	// hostProfile matches the profiles of libvirt, its guests and swtpm.
@@ -32,7 +38,7 @@ func parseDenials(log string) (denials []Denial) {
 			fields[field[1]] = field[2] + field[3]
 		}
 		d := Denial{fields["profile"], fields["operation"], cmp.Or(fields["name"], fields["capname"], fields["family"], fields["peer"]), fields["info"]}
-		if fields["apparmor"] == "DENIED" && hostProfile.MatchString(d.Profile) && !slices.Contains(denials, d) {
+		if fields["apparmor"] == "DENIED" && hostProfile.MatchString(d.Profile) && !d.harmless() && !slices.Contains(denials, d) {
 			denials = append(denials, d)
 		}
 	}

@@ -75,7 +75,10 @@ func install(ctx context.Context, scratch home.Home, file []byte) error {
 	defer plan.Close()
 	err = o.Apply(ctx, plan)
 	if cause := plan.Capsules[0].Error; cause != nil {
-		err = cause // without the capsule's name
+		// Neither the capsule's name nor a command about it is of use, as it will be gone.
+		if err = cause; strings.Contains(cause.Hint, "`capsule ") {
+			err = cause.WithHint("if the machine is short of memory, disk or CPU, free some and try again")
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("a guest does not run: %w", err)

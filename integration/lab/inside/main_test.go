@@ -44,12 +44,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// installEcho returns a home whose host runs alice's capsule hello, for shop.
-func installEcho(t *testing.T, flags ...string) conformance.Home {
-	home := conformance.NewHome(t, capsule)
-	home.Must(t, "key", "new", "alice", "shop")
-	home.StartHost(t, "local", append(flags, "--pool", "0", "--idle", "3600")...)
-	home.Write(t, "main.hcl", `
+const echoDeclaration = `
 capsule "hello" {
   image = "echo"
   owner = "alice"
@@ -62,7 +57,14 @@ capsule "hello" {
       spend = 1
     }
   }
-}`)
+}`
+
+// installEcho returns a home whose host runs alice's capsule hello, for shop.
+func installEcho(t *testing.T, flags ...string) conformance.Home {
+	home := conformance.NewHome(t, capsule)
+	home.Must(t, "key", "new", "alice", "shop")
+	home.StartHost(t, "local", append(flags, "--pool", "0", "--idle", "3600")...)
+	home.Write(t, "main.hcl", echoDeclaration)
 	home.Must(t, "apply", "--yes")
 	return home
 }
