@@ -42,7 +42,14 @@ func checkDeb(t *testing.T, deb, root string) {
 	control, env := t.TempDir(), []string{"DPKG_ROOT=" + root}
 	run(t, "", nil, "dpkg-deb", "--control", deb, control)
 	run(t, root, nil, "md5sum", "--check", "--quiet", filepath.Join(control, "md5sums"))
+	const ownRule = "/srv/vm/** r,\n"
+	localRules := filepath.Join(root, "etc/apparmor.d/local/usr.sbin.libvirtd")
+	check(os.MkdirAll(filepath.Dir(localRules), 0o755))
+	check(os.WriteFile(localRules, []byte(ownRule), 0o644))
 	run(t, control, env, "./postinst", "configure")
+	if rules := string(harness.Must(os.ReadFile(localRules))); rules != "include if exists <abstractions/capsule-libvirtd>\n"+ownRule {
+		t.Errorf("the local rules of libvirtd are %q", rules)
+	}
 	users := string(harness.Must(os.ReadFile(filepath.Join(root, "etc/passwd"))))
 	if !strings.Contains(users, "capsule-hub:") || !strings.Contains(users, "capsule-vm:") {
 		t.Errorf("its users are\n%s", users)
@@ -53,6 +60,9 @@ func checkDeb(t *testing.T, deb, root string) {
 	run(t, control, env, "./postrm", "purge")
 	if _, err := os.Stat(state); err != nil {
 		t.Errorf("after a purge: %v", err)
+	}
+	if left := run(t, root, nil, "find", "etc/apparmor.d", "-type", "f", "-exec", "cat", "{}", "+"); left+"\n" != ownRule {
+		t.Errorf("after a purge, the AppArmor rules are %q", left)
 	}
 	checkUnit(t, filepath.Join(root, "usr"), "/usr")
 }

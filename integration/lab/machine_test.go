@@ -62,8 +62,9 @@ func (m machine) qemuArgs(root, share string) []string {
 	}
 	switch {
 	case m.systemd:
-		// A panic must not look like the reboot.
-		args = append(args, "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
+		// Its clock counts instructions, at 2 ns each, so that no time-out inside
+		// depends on the load outside. A panic must not look like the reboot.
+		args = append(args, "-icount", "shift=1", "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
 			"-append", "console=ttyS0 "+linuxArgs+" panic=0", "-initrd", file("initrd"))
 	case m.xen:
 		args = append(args, "-no-reboot", "-cpu", cpu, "-kernel", file("xen"),
@@ -79,7 +80,7 @@ func (m machine) qemuArgs(root, share string) []string {
 
 const (
 	// bootLimit is several times what a boot and its tests take.
-	bootLimit = 20 * time.Minute
+	bootLimit = 30 * time.Minute
 	// A machine whose init.sh gives no sign of life for stillLimit has hung.
 	stillLimit = 150 * time.Second
 	maxBoots   = 4

@@ -35,7 +35,7 @@ if [ $$ = 1 ]; then
 	chgrp kvm /dev/kvm
 	chmod 660 /dev/kvm
 	# The sign of life that is watched from outside.
-	while sleep 2; do echo $EPOCHSECONDS >/lab/alive; done &>/dev/null &
+	while sleep 1; do echo $EPOCHSECONDS >/lab/alive; done &>/dev/null &
 	exec /sbin/init
 fi
 
