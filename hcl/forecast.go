@@ -210,9 +210,8 @@ func sizeOfCSV(text string) (table size) {
 	header, err := reader.Read()
 	row := size{elements: int64(len(header)) + 1, text: int64(len(strings.Join(header, "")))}
 	for err == nil && table.passed() == nil {
-		if _, err = reader.Read(); err == nil {
-			table.add(row)
-		}
+		table.add(row) // the header counts too: a table with no row still has its type
+		_, err = reader.Read()
 	}
 	return table
 }

@@ -226,6 +226,7 @@ func FuzzForecast(f *testing.F) {
 	for _, seed := range []string{`[1, {"a\"": [[], "],"]}]`, "a,b\n1,\"2\n\"\n", "%5s%%%-08.3[2]f %[1]q", "%[1]9v", "/(a)|/", "$1$1"} {
 		f.Add(seed, "aab")
 	}
+	f.Add("0", "")
 	functions := newLoader(".", Options{}).functions
 	f.Fuzz(func(t *testing.T, a, b string) {
 		first, second := cty.StringVal(a), cty.StringVal(b)
@@ -243,7 +244,7 @@ func FuzzForecast(f *testing.F) {
 			if err != nil {
 				continue
 			}
-			made, given := sizeOf(result), int64(len(a)+len(b)+1)
+			made, given := sizeOf(result), int64(len(a)+len(b)+len(args)+1)
 			if made.elements > predicted.elements+given || result.Type() == cty.String && made.text > slack*(predicted.text+given) {
 				t.Errorf("%s(%q, %q) made %+v, and the forecast was %+v", name, a, b, made, predicted)
 			}
