@@ -36,23 +36,18 @@ const (
 	relapseWithin = time.Minute
 	// abandonTimeout is how long a frozen guest gets to tell its callers.
 	abandonTimeout = 5 * time.Second
-	// youngConnection covers a guest's question to its time source, for which it
-	// holds up every call.
-	youngConnection = 15 * time.Second
 )
 
 // owed is the work that a hub does for a guest, which the guest may wait for.
 type owed struct {
 	underWay atomic.Int64
 	done     atomic.Uint64
-	dialled  atomic.Pointer[time.Time]
+	// lacksPing is set for an image of the first release.
+	lacksPing atomic.Bool
 }
 
 // serve performs a guest's request.
 func (o *owed) serve(ctx context.Context, handlers wire.Handlers, request wire.Request) ([]byte, error) {
-	if request.Op == string(wire.OpDial) {
-		o.dialled.Store(new(time.Now()))
-	}
 	o.underWay.Add(1)
 	defer o.underWay.Add(-1)
 	defer o.done.Add(1)
@@ -62,9 +57,10 @@ func (o *owed) serve(ctx context.Context, handlers wire.Handlers, request wire.R
 // sample adds to the launcher's view whether the guest waits for this hub.
 func (g *guest) sample(ctx context.Context) (watchdog.Sample, error) {
 	sample, err := g.hub.config.Watchdog.Examiner.Sample(ctx, g.id)
-	dialled := g.owed.dialled.Load()
-	connecting := g.egress.Load() > 0 && dialled != nil && time.Since(*dialled) < youngConnection
-	sample.Waiting = sample.Waiting || g.owed.underWay.Load() > 0 || connecting
+	// Such an image answers nothing while it asks its time source.
+	mayAskTime := g.owed.lacksPing.Load() && g.egress.Load() > 0
+	// Until this hub serves guests, their requests wait unseen in its socket.
+	sample.Waiting = sample.Waiting || g.owed.underWay.Load() > 0 || mayAskTime || !g.hub.servesGuests.Load()
 	sample.Progress += g.owed.done.Load()
 	return sample, err
 }
@@ -148,6 +144,7 @@ func (p *prober) await(ctx context.Context) error {
 		_, err := wire.OpPing.Do(ctx, p, wire.None{})
 		if wire.CodeOf(err) == wire.Invalid {
 			// An image of the first release. To wake, it needs the lock that methods hold.
+			p.guest.owed.lacksPing.Store(true)
 			_, err = wire.OpWake.Do(ctx, p, wire.None{})
 		}
 		if err == nil || p.stream != nil {

@@ -28,10 +28,30 @@ type examiner struct {
 
 func newExaminedSite(t *testing.T) (*site, *examiner) {
 	e := &examiner{}
-	return newSite(t, func(s *site) {
+	s := newSite(t, func(s *site) {
 		e.fakeLauncher = s.fake
 		s.config.Launcher, s.config.Watchdog = e, Watchdog{Examiner: e, Patience: watchdog.Patience(time.Second)}
-	}), e
+	})
+	s.hub.servesGuests.Store(true)
+	return s, e
+}
+
+func TestAGuestWaitsForAHubThatIsStartingAndAnOldOneForItsTimeSource(t *testing.T) {
+	s, _ := newExaminedSite(t)
+	g := s.hub.hold(wire.NewID())
+	defer g.release()
+	for _, c := range []struct {
+		starting, old bool
+		connections   int64
+		waits         bool
+	}{{starting: true, waits: true}, {old: true, connections: 1, waits: true}, {old: true}, {connections: 1}} {
+		s.hub.servesGuests.Store(!c.starting)
+		g.owed.lacksPing.Store(c.old)
+		g.egress.Store(c.connections)
+		if must(g.sample(t.Context())).Waiting != c.waits {
+			t.Errorf("%+v", c)
+		}
+	}
 }
 
 func (e *examiner) Dial(ctx context.Context, id wire.ID, port uint32) (net.Conn, error) {

@@ -60,6 +60,7 @@ type Hub struct {
 	committed          recent       // transfers
 	egress             atomic.Int64 // open connections
 	imageBuffers       imageBudget
+	servesGuests       atomic.Bool
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc

@@ -15,7 +15,10 @@ const maxGuestRequest = wire.MaxBlobChunk + 1<<10
 
 // ServeGuests answers the streams that the launcher passes on from wire.PortHub.
 // Whoever can connect is the launcher: the socket's mode must see to that.
-func (h *Hub) ServeGuests(listener net.Listener) { h.accept(listener, h.serveGuest) }
+func (h *Hub) ServeGuests(listener net.Listener) {
+	h.servesGuests.Store(true)
+	h.accept(listener, h.serveGuest)
+}
 
 func (h *Hub) serveGuest(conn net.Conn) {
 	_ = conn.SetDeadline(time.Now().Add(frameTimeout))

@@ -138,6 +138,7 @@ func (b *boot) startTPM() (err error) {
 	b.tpm, err = swtpm.Start(b.ctx, swtpm.Config{
 		StateDir:    l.instances.path(b.id, tpmDir),
 		SpareDir:    filepath.Join(l.config.RuntimeDir, spareTPMPrefix+b.id.String()),
+		CheckSpare:  func() error { return hypervisor.CheckRuntimeDir(l.config.RuntimeDir) },
 		Create:      !b.record.Provisioned,
 		Measurement: b.record.Measurement,
 		MachineKey:  l.config.MachineKey,

@@ -35,6 +35,8 @@ type folder struct {
 	// spare, if set, stands in for workingDir while useSpare is.
 	spare    string
 	useSpare bool
+	// checkSpare, if set, fails once the path of spare may lead to another user's folder.
+	checkSpare func() error
 }
 
 func lockFolder(ctx context.Context, path string, create bool) (*folder, error) {
@@ -74,15 +76,29 @@ func (f *folder) workingDir() string {
 	return filepath.Join(f.path, workingDir)
 }
 
+func (f *folder) checkWorkingDir() error {
+	if f.useSpare && f.checkSpare != nil {
+		return f.checkSpare()
+	}
+	return nil
+}
+
+func (f *folder) removeWorkingDir() error {
+	if err := f.checkWorkingDir(); err != nil {
+		return err
+	}
+	return os.RemoveAll(f.workingDir())
+}
+
 // switchWorkingDir changes to the other place for the working copy, if there is one.
 func (f *folder) switchWorkingDir() {
-	_ = os.RemoveAll(f.workingDir()) // the next start removes it before use
+	_ = f.removeWorkingDir() // the next start removes it before use
 	f.useSpare = !f.useSpare && f.spare != ""
 }
 
 // writeWorkingCopy gives swtpm state to start from. With none, it makes a new TPM.
 func (f *folder) writeWorkingCopy(state []byte) error {
-	err := os.RemoveAll(f.workingDir())
+	err := f.removeWorkingDir()
 	if err == nil {
 		err = os.Mkdir(f.workingDir(), 0o700)
 	}
@@ -96,11 +112,18 @@ func (f *folder) writeWorkingCopy(state []byte) error {
 }
 
 func (f *folder) readWorkingCopy() ([]byte, error) {
-	return os.ReadFile(filepath.Join(f.workingDir(), workingFile))
+	state, err := os.ReadFile(filepath.Join(f.workingDir(), workingFile))
+	if err == nil {
+		err = f.checkWorkingDir()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return state, nil
 }
 
 func (f *folder) release() error {
-	err := os.RemoveAll(f.workingDir())
+	err := f.removeWorkingDir()
 	// Closing would not do: a child that is being forked shares the descriptor.
 	return errors.Join(err, syscall.Flock(int(f.lock.Fd()), syscall.LOCK_UN), f.lock.Close())
 }

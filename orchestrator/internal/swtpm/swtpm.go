@@ -31,6 +31,8 @@ type Config struct {
 	// SpareDir, if set, is a path on another file system. swtpm works there when
 	// StateDir has no room: the stored state is overwritten in place, and needs none.
 	SpareDir string
+	// CheckSpare, if set, fails once SpareDir may lie in another user's folder.
+	CheckSpare func() error
 	// Create provisions a vTPM if StateDir holds none. It never replaces one.
 	Create bool
 	// Measurement is the digest of the image that the guest will boot.
@@ -84,7 +86,7 @@ func Start(ctx context.Context, config Config) (_ *TPM, err error) {
 	if t.folder, err = lockFolder(ctx, config.StateDir, config.Create); err != nil {
 		return nil, err
 	}
-	t.folder.spare = config.SpareDir
+	t.folder.spare, t.folder.checkSpare = config.SpareDir, config.CheckSpare
 	t.life, t.end = context.WithCancelCause(context.Background())
 	defer func() {
 		if err != nil {

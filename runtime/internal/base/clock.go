@@ -9,6 +9,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"capsule.example/capsule/runtime/wire"
@@ -58,6 +59,9 @@ type clock struct {
 	hypervisor func() time.Time
 	dial       func(ctx context.Context, address string) (net.Conn, error)
 
+	// asking is set while the time source has yet to answer.
+	asking atomic.Bool
+
 	mu sync.Mutex
 	// latest is the latest trusted time given out in this boot.
 	latest time.Time
@@ -71,6 +75,10 @@ type clock struct {
 func (g *Guest) now(c *capsule) moment {
 	return g.clock.now(c.declaration.TimeSource, time.UnixMilli(c.store.Floor()))
 }
+
+// AsksTime reports a wait for the time source, which holds up every call and has
+// a time-out of its own.
+func (g *Guest) AsksTime() bool { return g.clock.asking.Load() }
 
 // nowUnder is the time by settings that are not yet in force. Their time source
 // is not asked: it may be out of reach until the hub has heard of them.
@@ -135,6 +143,8 @@ func (k *clock) reset(source *wire.TimeSource, owners time.Time) (moment, error)
 // ask returns a time that has certainly come, and that is late by at most the
 // source's bound on delay and the second that a Date header drops.
 func (k *clock) ask(source wire.TimeSource) (time.Time, error) {
+	k.asking.Store(true)
+	defer k.asking.Store(false)
 	host, _, err := net.SplitHostPort(source.Address)
 	roots := x509.NewCertPool()
 	if err != nil || !roots.AppendCertsFromPEM([]byte(source.CA)) {

@@ -194,6 +194,13 @@ func (g *Guest) enter(ctx context.Context, mode access) (*capsule, moment, func(
 	}
 }
 
+// AwaitLock returns once the operations that now hold the guest to themselves, or
+// wait to, have ended. It holds up no call.
+func (g *Guest) AwaitLock() {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+}
+
 // Tend does what time alone calls for: it erases a capsule that has expired, and
 // gives up a transfer whose courier has vanished.
 func (g *Guest) Tend() error {

@@ -44,7 +44,7 @@ func Run(transport Transport, tpm base.TPM, p *program.Program, maxState int) er
 
 	handlers, rehearsed := guest.Host(), sync.OnceValue(func() error { return rehearse(tpm, maxState) })
 	wire.OpRehearse.Handle(handlers, func(context.Context, wire.None) (wire.None, error) { return wire.None{}, rehearsed() })
-	runs.handle(handlers, guest.Tend)
+	runs.handle(handlers, guest)
 	failed := make(chan error, 2)
 	go func() { failed <- serveHost(host, handlers) }()
 	all := newSessions(guest, p.Manifest)

@@ -16,7 +16,7 @@ import (
 const (
 	// proxyStall is how long a proxy method may go without using a connection.
 	proxyStall = 30 * time.Second
-	stallPoll  = time.Second
+	stallPoll  = 100 * time.Millisecond
 )
 
 // methodRuns knows which calls are inside the layer's code, so that the host can
@@ -56,9 +56,11 @@ func trackRuns(p *program.Program) (*program.Program, *methodRuns) {
 		}
 		for name, bind := range loaded.Bind {
 			loaded.Bind[name] = func(args map[string]string) (*program.Bound, error) {
+				from := *all.starting[name]
+				defer all.begin(&methodRun{asker: from, method: name})()
 				bound, err := bind(args)
 				if err == nil {
-					all.track(bound, &methodRun{asker: *all.starting[name], method: name})
+					all.track(bound, &methodRun{asker: from, method: name})
 				}
 				return bound, err
 			}
@@ -81,15 +83,19 @@ func (all *methodRuns) track(bound *program.Bound, r *methodRun) {
 		if env.Dial != nil {
 			r.network = watchNetwork(env)
 		}
-		all.mu.Lock()
-		all.runs[r] = struct{}{}
-		all.mu.Unlock()
-		defer func() {
-			all.mu.Lock()
-			defer all.mu.Unlock()
-			delete(all.runs, r)
-		}()
+		defer all.begin(r)()
 		return run(env)
+	}
+}
+
+func (all *methodRuns) begin(r *methodRun) (end func()) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	all.runs[r] = struct{}{}
+	return func() {
+		all.mu.Lock()
+		defer all.mu.Unlock()
+		delete(all.runs, r)
 	}
 }
 
@@ -101,14 +107,37 @@ func (all *methodRuns) current() []*methodRun {
 
 func (r *methodRun) stalled() bool { return r.network != nil && r.network.idleFor() > proxyStall }
 
-// handle adds the hub's operations. takeLock returns once it has had the guest's
-// exclusive lock, which every method but a proxy method holds up.
-func (all *methodRuns) handle(handlers wire.Handlers, takeLock func() error) {
-	wire.OpPing.Handle(handlers, func(context.Context, wire.None) (wire.None, error) {
-		for slices.ContainsFunc(all.current(), (*methodRun).stalled) {
-			time.Sleep(stallPoll)
+// lockable is the guest, whose lock covers the layer's code outside methods.
+type lockable interface {
+	AwaitLock()
+	AsksTime() bool
+}
+
+// ping waits for the work that is under way, and for none that comes later. Were
+// it to queue for the exclusive lock, it would hold up calls and they it.
+func (all *methodRuns) ping(guest lockable) {
+	earlier, locked := all.current(), make(chan struct{})
+	go func() {
+		guest.AwaitLock()
+		close(locked)
+	}()
+	for waiting := true; waiting && !guest.AsksTime(); {
+		select {
+		case <-locked:
+			waiting = false
+		case <-time.After(stallPoll):
 		}
-		_ = takeLock() // a failure is an answer too
+	}
+	holdsUp := func(r *methodRun) bool { return r.stalled() || r.network == nil && slices.Contains(earlier, r) }
+	for slices.ContainsFunc(all.current(), holdsUp) {
+		time.Sleep(stallPoll)
+	}
+}
+
+// handle adds the hub's operations.
+func (all *methodRuns) handle(handlers wire.Handlers, guest lockable) {
+	wire.OpPing.Handle(handlers, func(context.Context, wire.None) (wire.None, error) {
+		all.ping(guest)
 		return wire.None{}, nil
 	})
 	wire.OpAbandon.Handle(handlers, func(context.Context, wire.None) (wire.None, error) {

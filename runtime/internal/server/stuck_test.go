@@ -16,7 +16,7 @@ import (
 // returns how long a ping takes that comes 5 minutes after its start.
 func pingDuring(t *testing.T, method func(origin net.Conn)) time.Duration {
 	runs, handlers := &methodRuns{runs: map[*methodRun]struct{}{}}, wire.Handlers{}
-	runs.handle(handlers, func() error { return nil })
+	runs.handle(handlers, heldGuest{})
 	bound := &program.Bound{Run: func(env *program.Env) ([]byte, error) {
 		origin, err := env.Connect("origin.invalid:1")
 		method(origin)
@@ -52,6 +52,45 @@ func TestAPingWaitsOnlyForAProxyMethodThatWaitsForNoOrigin(t *testing.T) {
 			if took := pingDuring(t, c.method); (took > time.Minute) != c.stuck {
 				t.Errorf("%s: the ping took %v", name, took)
 			}
+		})
+	}
+}
+
+// heldGuest has its lock held for a time, perhaps to ask its time source.
+type heldGuest struct {
+	held time.Duration
+	asks bool
+}
+
+func (g heldGuest) AwaitLock()     { time.Sleep(g.held) }
+func (g heldGuest) AsksTime() bool { return g.asks }
+
+func TestAPingWaitsForWhatIsUnderWayAndNoLonger(t *testing.T) {
+	for name, c := range map[string]struct {
+		guest       heldGuest
+		query, want time.Duration
+	}{
+		"queries that follow each other": {query: 3 * time.Second, want: 2 * time.Second},
+		"a stuck query":                  {query: time.Minute, want: 59 * time.Second},
+		"a lock that is held":            {guest: heldGuest{held: time.Minute}, want: time.Minute},
+		"a slow time source":             {guest: heldGuest{held: time.Minute, asks: true}},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			runs := &methodRuns{runs: map[*methodRun]struct{}{}}
+			go func() {
+				for range 5 {
+					end := runs.begin(&methodRun{})
+					time.Sleep(c.query)
+					end()
+				}
+			}()
+			time.Sleep(time.Second)
+			began := time.Now()
+			runs.ping(c.guest)
+			if took := time.Since(began); took < c.want || took > c.want+stallPoll {
+				t.Errorf("%s: the ping took %v", name, took)
+			}
+			time.Sleep(time.Hour)
 		})
 	}
 }
