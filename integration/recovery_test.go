@@ -12,6 +12,7 @@ import (
 
 	"capsule.example/capsule/integration/internal/harness"
 	"capsule.example/capsule/internal/image"
+	"capsule.example/capsule/runtime/wire"
 )
 
 // destructive is what no hint may advise while a capsule's state may be there.
@@ -160,4 +161,23 @@ func TestAMissingMachineKeyIsNotReplaced(t *testing.T) {
 	h.Write("main.hcl", edit(declaration, `owner =`, `from_export = "hello.age"`+"\nowner ="))
 	h.OK("apply", "--yes", "--replace", "hello")
 	wantLeft(t, h, "hello", "calls", "98")
+}
+
+func TestMigrateFinishesAMoveWhoseRecordsWereLost(t *testing.T) {
+	t.Parallel()
+	h := harness.NewHome(t, "alice", "shop").Use("west")
+	east, hub := h.StartHost("east"), h.Behind("west", harness.SharedHost(t, "west"))
+	h.Apply(releasedCapsule(h, "hello", `may_move_to = ["west"]`))
+	echo(h, "hello").Exits(0)
+	harness.Intercept(hub, wire.OpConclude, func(wire.Signed[wire.Decision], wire.Peer) (*wire.Signed[wire.Concluded], error) {
+		return nil, wire.Errorf(wire.Unavailable, "not now")
+	})
+	h.Fails(failed, "migrate", "hello", "--to", "west", "--as", "alice").Says("has committed")
+
+	h.OK("host", "stop", "east")
+	check(errors.Join(os.Remove(filepath.Join(east.Dir, "hub", "records.db")), os.Remove(filepath.Join(east.Dir, "hub", "records.mirror"))))
+	hub.Reform()
+	h.StartHost("east")
+	h.OK("migrate", "hello", "--to", "west", "--as", "alice").Says("runs on west")
+	wantLeft(t, h, "hello", "calls", "99")
 }
