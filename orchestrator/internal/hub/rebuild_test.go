@@ -56,9 +56,7 @@ func TestRecordsAreRebuiltFromTheGuests(t *testing.T) {
 	if listed := must(s.as(bob).List(ctx)); len(listed) != 2 || s.exists(unused) {
 		t.Errorf("listed %+v; the blank instance is kept: %v", listed, s.exists(unused))
 	}
-	if s.guest(other).running {
-		t.Error("a guest that was only asked still runs")
-	}
+	eventually(t, "a guest that was only asked sleeps", func() bool { return !s.guest(other).running })
 	wantError(t, errOf(s.as(bob).Create(ctx, hubapi.Create{Purpose: wire.Install})), wire.Limit, "quota")
 	wantError(t, s.call(capsule{}, "!"), wire.NotFound, "no such capsule")
 	check(t, s.as(bob).Configure(ctx, card.Ref, found.Resources))

@@ -88,6 +88,32 @@ func TestDamageIsFoundOrHarmless(t *testing.T) {
 	}
 }
 
+func TestIntactRecordsAreNeverTakenForDamaged(t *testing.T) {
+	t.Parallel()
+	root, random := must(os.OpenRoot(t.TempDir())), rand.New(rand.NewPCG(3, 4))
+	defer root.Close()
+	r := must(openRecords(root, discard))
+	defer r.close()
+	r.db.NoSync, r.mirror.NoSync = true, true
+	for round := range 60 {
+		// The trees grow, with rows of several pages, and then shrink.
+		check(t, r.update(func(tx *txn) error {
+			for range 100 {
+				id := wire.ID{byte(random.IntN(256)), byte(random.IntN(3))}
+				if tx.forget(id); random.IntN(30) > round {
+					tx.save(instance{ID: id, Stage: incoming, Ticket: id, Name: strings.Repeat("x", 1<<random.IntN(14))})
+				}
+			}
+			return nil
+		}))
+		primary, primaryErr := verifyFile(root, recordsFile)
+		mirror, mirrorErr := verifyFile(root, mirrorFile)
+		if err := errors.Join(primaryErr, mirrorErr); err != nil || primary != mirror || !primary.stored {
+			t.Fatalf("round %d: %v, %+v, %+v", round, err, primary, mirror)
+		}
+	}
+}
+
 // What parseBolt accepts, bbolt must read alike, and be able to write.
 func FuzzBoltFile(f *testing.F) {
 	intact := sampleRecords(f)

@@ -36,7 +36,7 @@ func TestRecordsOfVersion1(t *testing.T) {
 	root := must(os.OpenRoot(t.TempDir()))
 	defer root.Close()
 	r := must(openRecords(root, discard))
-	defer r.close() //nolint:errcheck // it is closed and checked below
+	defer r.close()
 	if *update {
 		var rows bytes.Buffer
 		check(t, r.update(func(tx *txn) error {
