@@ -92,12 +92,18 @@ func (g *guest) keepProbing(ctx context.Context, r *run) {
 			continue
 		}
 		probed = now
+		g.hub.locked(func() { r.probedAt = now })
 		err := patience.Ask(ctx, watchdog.Guest, g.sample, probe.await)
 		if frozen, ok := errors.AsType[*watchdog.Frozen](err); ok {
 			g.endFrozen(ctx, r, frozen.Symptom, probed)
 		}
+		g.hub.locked(func() { r.probedAt = time.Time{} })
 	}
 }
+
+// examined reports, under Hub.mu, whether the watchdog waits for a run. It cannot
+// tell of its allowed calls then, and must not pass for idle because it is slow.
+func (r *run) examined() bool { return time.Since(r.probedAt) < quietTimeout }
 
 func (g *guest) inUseSince(t time.Time) (inUse bool) {
 	g.hub.locked(func() { inUse = g.pins > 0 })

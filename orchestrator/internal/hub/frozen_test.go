@@ -169,3 +169,20 @@ func TestHealthHasTheLaunchersProblems(t *testing.T) {
 		}
 	}
 }
+
+func TestAGuestThatIsSlowToAnswerIsNotIdle(t *testing.T) {
+	t.Parallel()
+	s, e := newExaminedSite(t)
+	g := s.hub.hold(s.install(alice, "slow").instance)
+	defer g.release()
+	g.owed.underWay.Add(1) // so that it is never found frozen
+	e.stuck.Store(true)
+	eventually(t, "a probe is overdue", func() bool { return e.samples.Load() > 2 })
+	s.hub.locked(func() {
+		used := g.run.used
+		if g.run.used = used.Add(-24 * time.Hour); g.idle(g.run) {
+			t.Error("it would be put to sleep in the middle of its call")
+		}
+		g.run.used = used
+	})
+}

@@ -66,7 +66,9 @@ type run struct {
 	// used is the last use that the hub or the guest allowed. Mere traffic is none.
 	used   time.Time
 	polled time.Time
-	served uint64
+	// probedAt is when the probe that it has yet to answer began, or zero.
+	probedAt time.Time
+	served   uint64
 	// waker is the unknown caller who caused the boot, until a call is allowed.
 	waker waker
 }

@@ -91,7 +91,7 @@ func (g *guest) idle(r *run) bool {
 	h := g.hub
 	patience := h.config.Limits.Idle
 	switch busy := r.blank || g.sessions.size() > 0 || g.egress.Load() > 0; {
-	case g.pins > 0 || r.spare:
+	case g.pins > 0 || r.spare || r.examined():
 		return false
 	case r.waker.limited() && busy:
 		patience = h.pace.probation
