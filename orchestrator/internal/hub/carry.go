@@ -55,7 +55,7 @@ func (c *client) carry(ctx context.Context, carry hubapi.Carry) error {
 		case e.MovedTo != nil:
 			return &hubapi.MovedError{To: *e.MovedTo}
 		case !found || source.Stage != held:
-			return errNoCapsule
+			return noCapsule(t.Capsule)
 		case !believed:
 			return wire.Errorf(wire.Unavailable, "the capsule has no such transfer under way: it has been finished or given up").WithHint("run the command again")
 		case len(transfers.all(tx, refKey(t.Capsule))) >= maxPendingTransfers:

@@ -38,7 +38,12 @@ func (h *Hub) serveCaller(conn net.Conn) {
 		err = wire.Errorf(wire.Invalid, "the client speaks version %d and this host version %d", opening.Version, hubapi.Version).
 			WithHint("use the same release at both ends")
 	case opening.Session != nil:
-		err = h.unlessOrphaned(h.ctx, func() error { return h.serveRouted(c, opening) })
+		err = h.unlessOrphaned(h.ctx, func() error {
+			if err := h.serveRouted(c, opening); err != nil {
+				return lookupError{error: err, ref: *opening.Session}
+			}
+			return nil
+		})
 	case opening.Control:
 		err = h.serveControl(c)
 	case opening.Ticket != nil:

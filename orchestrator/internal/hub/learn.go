@@ -2,6 +2,7 @@ package hub
 
 import (
 	"errors"
+	"slices"
 
 	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/wire"
@@ -53,14 +54,15 @@ func (h *Hub) identify(chain *wire.Chain, measurement wire.Digest) (wire.Identit
 func (h *Hub) adopt(record instance, state wire.GuestState) error {
 	identity, refusal := h.identify(state.Chain, record.Measurement)
 	ref := hubapi.Ref{Owner: identity.Owner, ID: identity.Capsule}
+	orphan := h.orphans.has(record.ID)
 	err := h.records.change(record.ID, func(tx *txn, r *instance) error {
 		if r.Stage != record.Stage {
 			return errNoInstance
 		}
-		if refusal == nil && r.Stage == incoming {
-			refusal = tx.supersede(r, ref, *state.Chain)
-		} else if refusal == nil && r.Rebuilt {
-			refusal = tx.placeOrphan(r, ref, state)
+		if refusal == nil && r.Stage == incoming && !orphan {
+			refusal = tx.supersede(r, identity, *state.Chain)
+		} else if refusal == nil && (r.Stage == incoming || r.Rebuilt) {
+			refusal = tx.placeOrphan(r, identity, state)
 		} else if refusal == nil && r.Ref != ref {
 			refusal = foreign("it names the guest of another capsule")
 		}
@@ -68,13 +70,18 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 			return refusal // and the instance waits for that to end
 		}
 		if refusal != nil {
-			if r.Stage == incoming {
+			// An orphan may have had the id first. It is asked again until that is free.
+			if orphan && errors.Is(refusal, errIDTaken) && (state.Phase == wire.PhaseServing || state.Phase == wire.PhaseMoved) {
+				r.Phase = state.Phase
+			} else if r.Stage == incoming {
 				r.Stage = retired
 			}
 			return nil
 		}
 		// Only the owner's own install takes a name from a capsule that has it.
-		if r.Stage == incoming && identity.Purpose == wire.Install || !tx.nameTaken(ref, identity.Name) {
+		// Orphans come in any order, and may have moved since they were installed.
+		installed := r.Stage == incoming && identity.Purpose == wire.Install
+		if installed || r.Rebuilt && state.Phase == wire.PhaseServing && !isCopy(*state.Chain) || !tx.nameTaken(ref, identity.Name) {
 			names.put(tx, nameKey(ref.Owner, identity.Name), ref.ID)
 		}
 		capsules.put(tx, refKey(ref), entry{Name: identity.Name, Instance: r.ID})
@@ -98,8 +105,19 @@ func (h *Hub) adopt(record instance, state wire.GuestState) error {
 	return nil
 }
 
-// supersede retires the instance that has handed a capsule on to next.
-func (tx *txn) supersede(next *instance, ref hubapi.Ref, chain wire.Chain) error {
+// isCopy reports whether a verified chain leads to a share or an aggregate, whose
+// name its owner need not have chosen.
+func isCopy(chain wire.Chain) bool {
+	return slices.ContainsFunc(chain.Links, func(signed wire.Signed[wire.Link]) bool {
+		link, _ := signed.Unverified()
+		return link.Purpose == wire.Share || link.Purpose == wire.Merge
+	})
+}
+
+// supersede retires the instance that has handed a capsule on to next, or an
+// install that has taken an aggregate's id.
+func (tx *txn) supersede(next *instance, identity wire.Identity, chain wire.Chain) error {
+	ref := hubapi.Ref{Owner: identity.Owner, ID: identity.Capsule}
 	// An upgrade is let past quotas and a drain, and so must not bring a new capsule.
 	if next.Purpose == wire.Upgrade && next.Ref != ref {
 		return wire.Errorf(wire.Untrusted, "the guest was made for the upgrade of another capsule")
@@ -116,7 +134,12 @@ func (tx *txn) supersede(next *instance, ref hubapi.Ref, chain wire.Chain) error
 		return errRestoring
 	}
 	if !before.signedNextIn(chain) {
-		return errIDTaken
+		// An aggregate's id is a hash. An install has it only because its owner, the
+		// first member, chose it. A share is safe: its source's old keys can sign a merge.
+		if !identity.Aggregate || before.Purpose != wire.Install {
+			return errIDTaken
+		}
+		tx.unlist(ref)
 	}
 	if next.Purpose == wire.Upgrade {
 		next.Creator = before.Creator // or each upgrade would free a place in that key's quota

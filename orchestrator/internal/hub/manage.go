@@ -63,7 +63,7 @@ func (c *client) find(ctx context.Context, name hubapi.Name) (hubapi.Capsule, er
 		return hubapi.Capsule{}, err
 	}
 	if !found && c.knows(ref) {
-		return hubapi.Capsule{}, errNoCapsule
+		return hubapi.Capsule{}, lookupError{error: errNoCapsule, ref: ref, name: name.Name}
 	}
 	return c.describe(ctx, ref)
 }
@@ -76,7 +76,7 @@ func (c *client) describe(_ context.Context, ref hubapi.Ref) (capsule hubapi.Cap
 	err = h.records.view(func(tx *txn) error {
 		e, found := capsules.get(tx, refKey(ref))
 		if !found {
-			return errNoCapsule
+			return noCapsule(ref)
 		}
 		capsule = h.summarise(tx, ref, e)
 		for _, t := range transfers.all(tx, refKey(ref)) {
@@ -205,12 +205,14 @@ func (c *client) remove(ctx context.Context, ref hubapi.Ref) error {
 			doomed = append(doomed, r)
 		}
 		for _, r := range tx.loose() {
-			if r.Ref == ref && (r.Stage == retired || r.Stage == incoming && r.Purpose == wire.Install) {
+			// One that serves is an orphan, which waits for the id that this frees.
+			unconcluded := r.Stage == incoming && r.Purpose == wire.Install && (!listed || r.Phase != wire.PhaseServing)
+			if r.Ref == ref && (r.Stage == retired || unconcluded) {
 				doomed = append(doomed, r)
 			}
 		}
 		if !listed && len(doomed) == 0 {
-			return errNoCapsule
+			return noCapsule(ref)
 		}
 		tx.unlist(ref)
 		for _, t := range transfers.all(tx, refKey(ref)) {

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"sync"
 
+	"capsule.example/capsule/internal/hubapi"
 	"capsule.example/capsule/runtime/wire"
 )
 
@@ -28,6 +29,8 @@ type orphans struct {
 type failedOrphan struct {
 	measurement wire.Digest
 	cause       *wire.Error
+	// target is its record, if that says which transfer it was made for.
+	target *instance
 }
 
 func newOrphans() *orphans {
@@ -96,19 +99,64 @@ func (o *orphans) count() int {
 	return len(o.waiting) + len(o.failed)
 }
 
-// doubt says why the records may lack a capsule, or is nil. It is Unavailable
-// while some orphans are yet to be asked.
-func (o *orphans) doubt() error {
+// has reports whether an instance is yet to say what it holds.
+func (o *orphans) has(id wire.ID) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	_, failed := o.failed[id]
+	return o.waiting[id] || failed
+}
+
+// doubts are the reasons, at one moment, why the records may lack a capsule.
+type doubts struct {
+	// rebuilding is set while some orphans are yet to be asked.
+	rebuilding error
+	failed     map[wire.ID]failedOrphan
+}
+
+func (o *orphans) doubts() doubts {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if len(o.waiting) > 0 {
-		return wire.Errorf(wire.Unavailable, "the host is rebuilding its records; instances left to ask: %d", len(o.waiting)).WithHint("try again")
+		return doubts{rebuilding: wire.Errorf(wire.Unavailable, "the host is rebuilding its records; instances left to ask: %d", len(o.waiting)).WithHint("try again")}
 	}
-	for id, failure := range o.failed {
-		return wire.Errorf(wire.Failed, "the host has lost records, and cannot tell whether it has the capsule: its instance %s does not say what it holds: %.400s", id, failure.cause.Message).
-			WithHint("if the capsule's sealed state is lost, `capsule restore` brings back its newest snapshot; %s", recoveryHint)
+	return doubts{failed: maps.Clone(o.failed)}
+}
+
+// explain replaces the error for a missing record, if a failed orphan may hold
+// what was looked up.
+func (d doubts) explain(missing error) error {
+	lookup, named := errors.AsType[lookupError](missing)
+	for id, failure := range d.failed {
+		if failure.target == nil || named && failure.target.mayBecome(lookup) {
+			return wire.Errorf(wire.Failed, "the host cannot tell whether it has the capsule: its instance %s does not say what it holds: %.400s", id, failure.cause.Message).
+				WithHint("if the capsule's sealed state is lost, `capsule restore` brings back its newest snapshot; %s", recoveryHint)
+		}
 	}
-	return nil
+	return missing
+}
+
+// lookupError says which capsule an error is about: by id, or else by name.
+type lookupError struct {
+	error
+	ref  hubapi.Ref
+	name string
+}
+
+func (e lookupError) Unwrap() error { return e.error }
+
+func noCapsule(ref hubapi.Ref) error { return lookupError{error: errNoCapsule, ref: ref} }
+
+// mayBecome reports whether an incoming instance was made for what was looked up.
+func (r instance) mayBecome(lookup lookupError) bool {
+	switch {
+	case r.Ref.Owner != lookup.ref.Owner:
+		return false
+	case lookup.name != "":
+		return r.Name == lookup.name
+	}
+	// The record of a copy has only its source's id.
+	return r.Ref.ID == lookup.ref.ID || r.Purpose == wire.Share || r.Purpose == wire.Merge
 }
 
 func (o *orphans) noteTransfer(transfer, instance wire.ID) {
@@ -141,12 +189,9 @@ func (h *Hub) awaitRebuild(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	for {
-		doubt := h.orphans.doubt()
-		if wire.CodeOf(doubt) != wire.Unavailable {
-			return nil
-		}
-		if pause(ctx, h.pace.tick/10) != nil {
-			return doubt
+		rebuilding := h.orphans.doubts().rebuilding
+		if rebuilding == nil || pause(ctx, h.pace.tick/10) != nil {
+			return rebuilding
 		}
 	}
 }
@@ -157,14 +202,16 @@ func (h *Hub) unlessOrphaned(ctx context.Context, request func() error) error {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
 	for {
-		doubt := h.orphans.doubt()
+		doubts := h.orphans.doubts()
 		err := request()
 		unrecorded := errors.Is(err, errNoCapsule) || errors.Is(err, errNotInFleet) || errors.Is(err, errNoTarget) || errors.Is(err, errVanished)
-		if doubt == nil || !unrecorded {
+		switch {
+		case !unrecorded:
 			return err
-		}
-		if wire.CodeOf(doubt) != wire.Unavailable || pause(ctx, h.pace.tick/4) != nil {
-			return doubt
+		case doubts.rebuilding == nil:
+			return doubts.explain(err)
+		case pause(ctx, h.pace.tick/4) != nil:
+			return doubts.rebuilding
 		}
 	}
 }

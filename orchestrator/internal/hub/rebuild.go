@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"slices"
 	"sync"
 	"time"
 
@@ -71,8 +72,12 @@ func (h *Hub) rebuild(vanished []wire.ID) {
 	const longestRetry = 5 * time.Minute
 	for round := 1; ; round++ {
 		h.askOrphans(h.orphans.toAsk())
+		// Only now: an orphan may have superseded one of these.
+		if err := h.forgetVanished(vanished); err != nil {
+			h.log.Warn("could not drop the records of instances that are gone", "cause", err)
+		}
 		if h.orphans.count() == 0 {
-			break
+			return
 		}
 		select {
 		case <-h.orphans.due:
@@ -80,10 +85,6 @@ func (h *Hub) rebuild(vanished []wire.ID) {
 		case <-h.ctx.Done():
 			return
 		}
-	}
-	// Only now: an orphan may have been admitted to replace one of these.
-	if err := h.forgetVanished(vanished); err != nil {
-		h.log.Warn("could not drop the records of instances that are gone", "cause", err)
 	}
 }
 
@@ -111,7 +112,11 @@ func (h *Hub) askOrphans(ids []wire.ID) {
 				h.orphans.settle(id)
 			} else if h.ctx.Err() == nil {
 				h.log.Error("an instance does not say what it holds, and is kept", "instance", id, "cause", err)
-				h.orphans.fail(id, failedOrphan{info.Measurement, public(err)})
+				failure := failedOrphan{measurement: info.Measurement, cause: public(err)}
+				if record, _ := h.records.instance(id); record.Stage == incoming && !record.Rebuilt {
+					failure.target = &record
+				}
+				h.orphans.fail(id, failure)
 			}
 		})
 	}
@@ -211,10 +216,10 @@ func (h *Hub) learnOrphan(record instance, state wire.GuestState) error {
 }
 
 // placeOrphan decides between an orphan and the recorded home of its capsule.
-// Of the two, it retires only one that has handed the capsule on.
-func (tx *txn) placeOrphan(orphan *instance, ref hubapi.Ref, state wire.GuestState) error {
-	err := tx.supersede(orphan, ref, *state.Chain)
-	e, _ := capsules.get(tx, refKey(ref))
+// It retires the orphan only if that has handed the capsule on.
+func (tx *txn) placeOrphan(orphan *instance, identity wire.Identity, state wire.GuestState) error {
+	err := tx.supersede(orphan, identity, *state.Chain)
+	e, _ := capsules.get(tx, refKey(hubapi.Ref{Owner: identity.Owner, ID: identity.Capsule}))
 	home, _ := instances.get(tx, e.Instance[:])
 	if errors.Is(err, errIDTaken) && state.Phase == wire.PhaseMoved && home.Links > len(state.Chain.Links) {
 		orphan.Stage = retired
@@ -222,16 +227,31 @@ func (tx *txn) placeOrphan(orphan *instance, ref hubapi.Ref, state wire.GuestSta
 	return err
 }
 
+// hasVanished reports whether both of an instance's folders are missing now.
+func (h *Hub) hasVanished(id wire.ID) bool {
+	g := h.hold(id)
+	defer g.release()
+	_, err := h.launcher.Info(h.ctx, id)
+	return errors.Is(g.explainMissing(err), errVanished)
+}
+
+// forgetVanished keeps a capsule's record, since its folders may come back,
+// unless another capsule has taken its name. Its owner could not remove that one.
 func (h *Hub) forgetVanished(ids []wire.ID) error {
+	ids = slices.DeleteFunc(slices.Clone(ids), func(id wire.ID) bool { return !h.hasVanished(id) })
 	if len(ids) == 0 {
 		return nil
 	}
 	return h.records.update(func(tx *txn) error {
 		for _, id := range ids {
-			record := tx.forget(id)
+			record, found := instances.get(tx, id[:])
+			if !found || record.Stage == held && !tx.nameTaken(record.Ref, record.Name) {
+				continue
+			}
+			tx.forget(id)
 			if record.Stage == held {
 				tx.unlist(record.Ref)
-				h.log.Warn("dropped the record of a capsule that has no vTPM and no state here", "owner", record.Ref.Owner, "capsule", record.Ref.ID, "name", record.Name)
+				h.log.Warn("dropped the record of a replaced capsule that has no vTPM and no state here", "owner", record.Ref.Owner, "capsule", record.Ref.ID, "name", record.Name)
 			}
 			for _, t := range transfers.all(tx, refKey(record.Ref)) {
 				if t.Source == id {

@@ -130,8 +130,7 @@ func TestAnOldCopyOfTheRecordsDeletesNoCapsule(t *testing.T) {
 	s.reopenWith(old)
 	eventually(t, "nothing is left to collect", func() (done bool) {
 		check(t, s.hub.records.view(func(tx *txn) error {
-			_, listed := capsules.get(tx, refKey(removed.Ref))
-			done = len(tx.loose()) == 0 && !listed
+			done = len(tx.loose()) == 0
 			return nil
 		}))
 		return done
@@ -139,6 +138,7 @@ func TestAnOldCopyOfTheRecordsDeletesNoCapsule(t *testing.T) {
 	for _, c := range []capsule{upgraded, prepared, pooled, unknown} {
 		check(t, s.call(c, "!"))
 	}
+	wantError(t, s.call(removed, "!"), wire.Failed, "neither its vTPM nor its sealed state")
 }
 
 // stall takes a transfer as far as its source's commit.

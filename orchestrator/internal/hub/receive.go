@@ -16,6 +16,10 @@ func (c *client) create(ctx context.Context, create hubapi.Create) (hubapi.Targe
 	if err := h.checkResources(&create.Resources); err != nil {
 		return hubapi.Target{}, err
 	}
+	// An orphan may have the id or the name, and counts in a quota.
+	if err := h.awaitRebuild(ctx); err != nil {
+		return hubapi.Target{}, err
+	}
 	if err := h.records.view(func(tx *txn) error {
 		_, err := c.mayCreate(tx, create)
 		return err
@@ -122,7 +126,7 @@ func (c *client) admit(_ context.Context, ref hubapi.Ref) (hubapi.Target, error)
 				}
 			}
 			if record.Stage == "" {
-				return errNoCapsule
+				return noCapsule(ref)
 			}
 			return nil
 		})

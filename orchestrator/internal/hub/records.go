@@ -143,7 +143,7 @@ func (r *records) locate(ref hubapi.Ref) (record instance, err error) {
 			record, found = instances.get(tx, e.Instance[:])
 		}
 		if !found {
-			return errNoCapsule
+			return noCapsule(ref)
 		}
 		return nil
 	})

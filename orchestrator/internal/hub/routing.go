@@ -57,7 +57,11 @@ func (h *Hub) serveRouted(c *caller, opening hubapi.Opening) error {
 	ref, route := *opening.Session, opening.Route
 	switch route {
 	case hubapi.Probe:
-		_, err := h.route(h.ctx, ref)
+		record, err := h.route(h.ctx, ref)
+		// An old record must not draw callers away from the host that has the capsule.
+		if err == nil && h.hasVanished(record.ID) {
+			err = errVanished
+		}
 		if err == nil {
 			_ = c.welcome(hubapi.Welcome{})
 		}
