@@ -70,6 +70,14 @@ func (a appliedImages) keep(capsule wire.ID, built *builder.Image) error {
 	return a.release(capsule, built.Measurement)
 }
 
+// inherit records that a copy runs an image, if this home keeps that.
+func (a appliedImages) inherit(capsule wire.ID, measurement wire.Digest) error {
+	if err := os.WriteFile(a.path(measurement, capsule.String()), nil, 0o600); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
 // release ends a capsule's use of every image but one, and removes those that
 // no capsule then uses.
 func (a appliedImages) release(capsule wire.ID, except wire.Digest) error {

@@ -97,6 +97,9 @@ func (o *Orchestrator) run(ctx context.Context, t transfer) (records.Record, err
 		if err := o.Records.Put(result); err != nil {
 			return records.Record{}, err
 		}
+		if err := o.appliedImages().inherit(result.ID, g.Identity().Measurement); err != nil {
+			o.Progress(result.String(), "warning: this home may not keep its image: "+err.Error())
+		}
 	}
 	o.Progress(t.source.String(), "attesting the target and handing over")
 	return result, source.Carry(ctx, hubapi.Carry{Source: refOf(t.source), Hello: hello, Target: target})
