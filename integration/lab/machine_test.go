@@ -35,8 +35,8 @@ const cpu = "qemu64,+svm,+npt,+rdrand"
 
 const vectorFeatures = ",+ssse3,+sse4.1,+sse4.2,+popcnt"
 
-// machine is one boot of the lab. It has no network device, and its disk
-// forgets all changes.
+// machine is one machine of the lab. It has no network device, and its disk
+// forgets all changes when the test ends.
 type machine struct {
 	// xen boots Linux as Xen's dom0. Without it Linux has KVM.
 	xen bool
@@ -52,27 +52,27 @@ type machine struct {
 	devices []string
 }
 
-func (m machine) qemuArgs(root, share string) []string {
+func (m machine) qemuArgs(root, drive, share string) []string {
 	file := func(name string) string { return filepath.Join(root, name) }
 	args := []string{
-		"-nodefaults", "-display", "none", "-machine", "pc,accel=tcg", "-m", "2048",
+		"-nodefaults", "-no-reboot", "-display", "none", "-machine", "pc,accel=tcg", "-m", "2048",
 		"-serial", "file:" + filepath.Join(share, "console"), "-device", "virtio-rng-pci",
-		"-drive", "format=raw,if=virtio,snapshot=on,file=" + file("disk"),
+		"-drive", "format=raw,if=virtio," + drive,
 		"-virtfs", "local,mount_tag=lab,security_model=none,path=" + share,
 	}
 	switch {
 	case m.systemd:
 		// Its clock counts instructions, at 2 ns each, so that no time-out inside
-		// depends on the load outside. A panic must not look like the reboot.
+		// depends on the load outside.
 		args = append(args, "-icount", "shift=1", "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
-			"-append", "console=ttyS0 "+linuxArgs+" panic=0", "-initrd", file("initrd"))
+			"-append", "console=ttyS0 "+linuxArgs, "-initrd", file("initrd"))
 	case m.xen:
-		args = append(args, "-no-reboot", "-cpu", cpu, "-kernel", file("xen"),
+		args = append(args, "-cpu", cpu, "-kernel", file("xen"),
 			"-append", "console=com1 com1=115200 dom0_mem=1280M,max:1280M spec-ctrl=no xpti=no",
 			"-initrd", file("linux")+" console=hvc0 "+linuxArgs+","+file("initrd"))
 	default:
 		// With AppArmor, libvirtd compiles a profile several times for each guest.
-		args = append(args, "-no-reboot", "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
+		args = append(args, "-cpu", cpu+vectorFeatures, "-kernel", file("linux"),
 			"-append", "console=ttyS0 "+linuxArgs+" apparmor=0", "-initrd", file("initrd"))
 	}
 	return append(args, m.devices...)
@@ -111,26 +111,38 @@ func awaitStillness(ctx context.Context, path string) bool {
 	return true
 }
 
-func runTests(pattern string) string {
-	return fmt.Sprintf("inside.test -test.v -test.run '%s'\n", pattern)
-}
-
-// hangs boots m, and reports whether it stood still with no test failed.
+// hangs runs m's tests, and reports whether it stood still with no test failed.
 func (m machine) hangs(t *testing.T) bool {
-	release, files := bookworm, map[string]string{"init.sh": initScript, "run": runTests(m.tests)}
+	release := bookworm
 	if m.systemd {
-		release, files["init.sh"] = trixie, systemdScript
-	}
-	if m.afterReboot != "" {
-		files["reboot"] = runTests(m.afterReboot)
+		release = trixie
 	}
 	root, err := release.folder()
 	if err != nil {
 		t.Fatal(err)
 	}
+	disk := filepath.Join(root, "disk")
+	if m.afterReboot == "" {
+		return m.bootHangs(t, root, "snapshot=on,file="+disk, m.tests)
+	}
+	// Each boot has a QEMU of its own, since this machine hangs when QEMU 7.2 resets it.
+	kept := filepath.Join(t.TempDir(), "disk")
+	if output, err := exec.Command("cp", "--reflink=auto", disk, kept).CombinedOutput(); err != nil {
+		t.Fatalf("copy the disk: %v\n%s", err, output)
+	}
+	drive := "cache=unsafe,file=" + kept
+	return m.bootHangs(t, root, drive, m.tests) || m.bootHangs(t, root, drive, m.afterReboot)
+}
+
+// bootHangs is hangs for one boot. drive is QEMU's options for the disk.
+func (m machine) bootHangs(t *testing.T, root, drive, tests string) bool {
 	share := t.TempDir()
 	if err := os.CopyFS(filepath.Join(share, "bin"), os.DirFS(programs)); err != nil {
 		t.Fatal(err)
+	}
+	files := map[string]string{"init.sh": initScript, "run": fmt.Sprintf("inside.test -test.v -test.run '%s'\n", tests)}
+	if m.systemd {
+		files["init.sh"] = systemdScript
 	}
 	maps.Copy(files, m.files)
 	for name, content := range files {
@@ -145,7 +157,7 @@ func (m machine) hangs(t *testing.T) bool {
 		still.Store(awaitStillness(ctx, filepath.Join(share, "alive")))
 		cancel()
 	}()
-	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(root, share)...)
+	qemu := exec.CommandContext(ctx, "qemu-system-x86_64", m.qemuArgs(root, drive, share)...)
 	qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	complaints, err := qemu.CombinedOutput()
 
@@ -155,6 +167,9 @@ func (m machine) hangs(t *testing.T) bool {
 	}
 	output := read("output")
 	t.Log("\n" + output)
+	if state := qemu.ProcessState; state != nil {
+		t.Logf("the boot took %v of CPU", (state.UserTime() + state.SystemTime()).Round(time.Second))
+	}
 	if still.Load() && !strings.Contains(output, "--- FAIL") {
 		t.Logf("the lab stood still for %v. The console:\n%s", stillLimit, read("console"))
 		return true

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Process 1 of a machine that runs systemd, until it hands over. It adds a service
-# that runs /lab/run, and leaves that command's output and exit status in /lab.
-# If it passes and there is a /lab/reboot, the machine reboots and runs that next.
+# that runs /lab/run, leaves that command's output and exit status in /lab, and
+# reboots.
 export PATH=/opt/capsule:/usr/sbin:/usr/bin HOME=/root
 
 # What has no bearing on a host would be most of an emulated boot.
@@ -39,12 +39,8 @@ if [ $$ = 1 ]; then
 	exec /sbin/init
 fi
 
-bash /lab/run >>/lab/output 2>&1
+bash /lab/run >/lab/output 2>&1
 status=$?
-if [ $status = 0 ] && [ -e /lab/reboot ]; then
-	mv /lab/reboot /lab/run
-	exec systemctl reboot
-fi
 [ $status = 0 ] || journalctl --no-pager --lines 200 >>/lab/output
 echo $status >/lab/status
-echo o >/proc/sysrq-trigger
+systemctl reboot
