@@ -36,8 +36,14 @@ type Report struct {
 	Service string `json:"service,omitempty"`
 }
 
-func (r *Report) fail(err error) { r.Findings = append(r.Findings, Finding{wire.AsError(err), true}) }
-func (r *Report) note(err error) { r.Findings = append(r.Findings, Finding{wire.AsError(err), false}) }
+func (r *Report) fail(err error) { r.add(err, true) }
+func (r *Report) note(err error) { r.add(err, false) }
+
+func (r *Report) add(err error, required bool) {
+	problem := wire.AsError(err)
+	problem.Message = strings.TrimSpace(problem.Message) // some of libvirt's end with a line break
+	r.Findings = append(r.Findings, Finding{problem, required})
+}
 
 func (r *Report) failed() bool {
 	return slices.ContainsFunc(r.Findings, func(f Finding) bool { return f.Required })
@@ -76,7 +82,7 @@ func Check(ctx context.Context, o *orchestrator.Orchestrator, config host.Config
 
 func (r *Report) checkHost(ctx context.Context, o *orchestrator.Orchestrator, config host.Config) {
 	for _, found := range host.Check(config.Home, config.Name, config.Settings) {
-		r.Findings = append(r.Findings, Finding{found.Problem, found.Required})
+		r.add(found.Problem, found.Required)
 	}
 	if !r.failed() && runtime.GOOS == "linux" {
 		r.bootGuest(ctx, o, config)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"capsule.example/capsule/internal/home"
+	"capsule.example/capsule/runtime/wire"
 )
 
 const (
@@ -36,7 +37,8 @@ func Rehearse(ctx context.Context, config Config, use func(ctx context.Context, 
 	removeAbandoned(ctx, f.home)
 	scratch, unlock, err := makeScratch(f.home)
 	if err != nil {
-		return fmt.Errorf("a host cannot write to its home: %w", err)
+		return wire.Errorf(wire.Failed, "a host cannot write to its home: %v", err).
+			WithHint("run this as the home's owner, free space on its disk, or set %s to another folder", home.Variable)
 	}
 	defer unlock()
 	defer func() { err = errors.Join(err, removeScratch(ctx, scratch)) }()
