@@ -93,7 +93,7 @@ func TestAnAggregateTakesItsIDBackFromAnInstall(t *testing.T) {
 		s.reopenWith(old)
 		s.installAs(alice, aggregate.Ref)
 		fix()
-		eventually(t, "the aggregate has its id back", func() bool { return s.isAt(aggregate) })
+		eventually(t, "the aggregate has its id back", func() bool { return s.isAt(aggregate) && s.hub.orphans.count() == 0 })
 		wantError(t, errOf(s.as(alice).Find(t.Context(), hers.Owner, "usurper")), wire.NotFound, "no such capsule")
 	}
 }
