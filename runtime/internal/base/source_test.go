@@ -179,7 +179,7 @@ func TestAShareThatNoLongerFitsItsBudgetEnds(t *testing.T) {
 	h := n.opened(wire.Begin{Purpose: wire.Share, Name: "copy", Budgets: map[string]policies.Number{"total": number("60")}}, w.newNode(west, image))
 	check(t, n.pay("50", "a"))
 	wantError(t, errOf(h.pull(1)), wire.Invalid, "")
-	n.wantLeft("50")
+	check(t, n.pay("50", "not paused"))
 }
 
 func TestATombstoneFinishesTheTransfersOfItsCapsule(t *testing.T) {

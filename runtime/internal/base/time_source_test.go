@@ -166,3 +166,16 @@ func TestARepeatNeedsTheTimeOnlyIfTheCapsuleCanExpire(t *testing.T) {
 		}
 	}
 }
+
+func TestAGuestSaysWhileItWaitsForItsTimeSource(t *testing.T) {
+	w := newWorld(t)
+	_, n := w.startWithClock(settings(hosts + echoRule))
+	guest, dial, asked := n.running().guest, w.dial, false
+	w.dial = func(address string) (net.Conn, error) {
+		asked = guest.AsksTime()
+		return dial(address)
+	}
+	if check(t, n.echo()); !asked || guest.AsksTime() {
+		t.Errorf("the guest says that it waits: %t during the question, and %t after it", asked, guest.AsksTime())
+	}
+}

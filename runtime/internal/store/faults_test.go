@@ -23,7 +23,7 @@ type outside struct {
 	before func(step string) error
 }
 
-const readAnchor = "read anchor"
+const readAnchor, wroteAnchor = "read anchor", "wrote anchor"
 
 var errOutside = wire.Errorf(wire.Unavailable, "the outside fails")
 
@@ -56,7 +56,11 @@ func (o *outside) ReadAnchor() ([]byte, error) {
 	return o.anchor, nil
 }
 
-func (o *outside) WriteAnchor(anchor []byte) error { o.anchor = anchor; return nil }
+// WriteAnchor writes even if it then fails.
+func (o *outside) WriteAnchor(anchor []byte) error {
+	o.anchor = anchor
+	return o.step(wroteAnchor)
+}
 
 func (o *outside) Do(ctx context.Context, op string, body []byte) ([]byte, error) {
 	if err := o.step(op); err != nil {
@@ -357,5 +361,16 @@ func TestADeferredRowIsListed(t *testing.T) {
 	s.Stage(Change{Deferred: Deferred{"t", func() wire.Row { return rowOf("k", 1).Rows[0] }}})
 	if keys := s.Keys("t"); len(keys) != 1 {
 		t.Errorf("the keys are %v", keys)
+	}
+}
+
+func TestNothingIsTidiedAfterACommitThatMayHaveHappened(t *testing.T) {
+	o := newOutside()
+	s := o.stored(t, auditOf(3, frameTarget))
+	o.failOnce(wroteAnchor, errOutside)
+	wantError(t, s.Wait(s.Stage(Change{})), wire.Unknown, "vTPM")
+	s.Tidy()
+	if _, err := o.vault().Load(); err != nil {
+		t.Errorf("the checkpoint that was anchored gives %v", err)
 	}
 }
