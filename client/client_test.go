@@ -59,9 +59,10 @@ func TestMain(m *testing.M) {
 }
 
 func box(t *testing.T) (*fake.Guest, *fake.Hub, *client.Client) {
-	guest := fake.NewGuest("alice", wire.ID{2})
+	id := wire.NewID()
+	guest := fake.NewGuest("alice", id)
 	hub := fake.NewHub(t, guest)
-	check(records.Open(must(home.Default())).Put(hub.Record(wire.ID{2})))
+	check(records.Open(must(home.Default())).Put(hub.Record(id)))
 	c := must(client.Open("box", "shop"))
 	t.Cleanup(func() { c.Close() })
 	return guest, hub, c
