@@ -42,9 +42,10 @@ test-other-go:
 	done
 
 # The tests under integration/ drive a separate program, in which the detector sees nothing.
+# Those that are skipped run on one goroutine, and the last counts allocations, which it distorts.
 test-race:
 	@scripts/install-packages $(TEST_PACKAGES) gcc libc6-dev
-	$(TEST) -race -short $$($(GO) list ./... | grep -v /integration)
+	$(TEST) -race -short -skip 'TestSimulation|TestCrashAtEveryStep|TestLimitsComeBeforeTheMemoryIsTaken' $$($(GO) list ./... | grep -v /integration)
 
 test-dist:
 	@scripts/install-packages $(HOST_PACKAGES) git systemd

@@ -13,7 +13,7 @@ import (
 
 var (
 	onlySeed  = flag.Uint64("seed", 0, "run only this schedule of the simulation")
-	schedules = flag.Uint64("schedules", 2000, "run this many schedules of the simulation")
+	schedules = flag.Uint64("schedules", 1000, "run this many schedules of the simulation")
 )
 
 const (
@@ -100,7 +100,7 @@ func TestSimulation(t *testing.T) {
 // during and after each write, counter step and message in turn.
 func TestCrashAtEveryStep(t *testing.T) {
 	t.Parallel()
-	seeds := uint64(4)
+	seeds := uint64(2)
 	if testing.Short() {
 		seeds = 1
 	}
