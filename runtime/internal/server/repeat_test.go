@@ -58,14 +58,14 @@ func countOf(t *testing.T, conn *session.Conn) int {
 	return got.Count
 }
 
-// stalledConn loses what it reads while deaf is set, and breaks once cut is closed.
-type stalledConn struct {
+// losingConn loses what it reads while deaf is set, and breaks once cut is closed.
+type losingConn struct {
 	net.Conn
 	deaf *atomic.Bool
 	cut  chan struct{}
 }
 
-func (c stalledConn) Read(p []byte) (int, error) {
+func (c losingConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if c.deaf.Load() {
 		<-c.cut
@@ -85,7 +85,7 @@ func TestAPipelineWhoseAnswersAreLostNeverRunsTwice(t *testing.T) {
 			cut := make(chan struct{})
 			editor := connectAs(t, shop, "shop", func(ctx context.Context, network, address string) (net.Conn, error) {
 				conn, err := hub.dialSession(ctx, network, address)
-				return stalledConn{conn, &deaf, cut}, err
+				return losingConn{conn, &deaf, cut}, err
 			})
 			idle := connectAs(t, shop, "shop", hub.dialSession)
 			deaf.Store(true)
@@ -111,16 +111,16 @@ func TestAPipelineWhoseAnswersAreLostNeverRunsTwice(t *testing.T) {
 	}
 }
 
-// heldConn keeps what is written while hold is set, and tells the writer that the
+// withholdingConn keeps what is written while hold is set, and tells the writer that the
 // connection broke. The guest's side stays open.
-type heldConn struct {
+type withholdingConn struct {
 	net.Conn
 	hold atomic.Bool
 	mu   sync.Mutex
 	held bytes.Buffer
 }
 
-func (c *heldConn) Write(p []byte) (int, error) {
+func (c *withholdingConn) Write(p []byte) (int, error) {
 	if !c.hold.Load() {
 		return c.Conn.Write(p)
 	}
@@ -130,14 +130,14 @@ func (c *heldConn) Write(p []byte) (int, error) {
 	return 0, io.ErrClosedPipe
 }
 
-func (c *heldConn) Close() error { return nil }
+func (c *withholdingConn) Close() error { return nil }
 
 func TestAnUpdateThatTheHubDelaysDoesNotUndoALaterOne(t *testing.T) {
 	hub, shop := installTally(t, "")
 	allowing := func(who string) wire.Settings {
 		return wire.Settings{Declaration: wire.Declaration{Policy: fmt.Sprintf("%s says CanInvoke($method, %s).", sessiontest.Public("alice"), who)}}
 	}
-	slow, answered := &heldConn{}, make(chan struct{}, 1)
+	slow, answered := &withholdingConn{}, make(chan struct{}, 1)
 	first := connectAs(t, shop, "alice", func(ctx context.Context, network, address string) (net.Conn, error) {
 		conn, err := hub.dialSession(ctx, network, address)
 		slow.Conn = noticingConn{conn, &slow.hold, answered}
