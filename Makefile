@@ -37,7 +37,7 @@ test-other-go:
 	@scripts/install-packages $(TEST_PACKAGES)
 	@$(MAKE) --no-print-directory build
 	for toolchain in $(OTHER_TOOLCHAINS); do \
-		GOTOOLCHAIN=$$toolchain $(TEST) -short ./runtime/... ./images/... ./policies/... && \
+		GOTOOLCHAIN=$$toolchain $(TEST) -short ./runtime/... ./images/... ./policies/... ./internal/image && \
 		CAPSULE_TEST_BINARY='$(CURDIR)/bin/capsule' $(TEST) -count 1 -exec "env GOTOOLCHAIN=$$toolchain" -run '$(GUEST_BOOTS)' ./integration || exit 1; \
 	done
 

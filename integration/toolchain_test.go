@@ -3,7 +3,6 @@
 package integration
 
 import (
-	"debug/buildinfo"
 	"fmt"
 	"os"
 	"os/exec"
@@ -11,6 +10,7 @@ import (
 	"testing"
 
 	"capsule.example/capsule/integration/internal/harness"
+	"capsule.example/capsule/internal/image"
 )
 
 // `make test-other-go` rests on this: it runs one program with another GOTOOLCHAIN.
@@ -19,7 +19,7 @@ func TestImagesAreBuiltWithTheSelectedGo(t *testing.T) {
 	h := harness.NewHome(t)
 	h.OK("build", "echo", "-o", "echo.img")
 	selected := h.Start(h.Program("go", "env", "GOVERSION")).Wait().Exits(0).Stdout
-	want(t, "the image's Go", harness.Must(buildinfo.ReadFile(h.Path("echo.img"))).GoVersion, strings.TrimSpace(selected))
+	want(t, "the image's Go", harness.Must(image.BuildInfo([]byte(h.Read("echo.img")))).GoVersion, strings.TrimSpace(selected))
 }
 
 func TestBuildAndApplyWarnOfAnUntestedGo(t *testing.T) {

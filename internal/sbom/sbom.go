@@ -2,8 +2,6 @@
 package sbom
 
 import (
-	"bytes"
-	"debug/buildinfo"
 	"fmt"
 	"net/url"
 	"runtime/debug"
@@ -64,7 +62,7 @@ func buildInfo(built *image.Image) (*debug.BuildInfo, error) {
 	if !Exists(built) {
 		return nil, wire.Errorf(wire.Invalid, "a Nanos image has no SBOM").WithHint("that of the native image lists the same Go modules")
 	}
-	info, err := buildinfo.Read(bytes.NewReader(built.File))
+	info, err := image.BuildInfo(built.File)
 	if err != nil {
 		return nil, wire.Errorf(wire.Invalid, "the image has no record of its Go modules: %v", err).WithHint("`capsule build` makes images")
 	}
