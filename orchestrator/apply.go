@@ -224,7 +224,7 @@ func (o *Orchestrator) finishInstall(ctx context.Context, c *Change) error {
 		return gone(c, err)
 	}
 	o.destroyReplaced(ctx, c, c.entry.Replaces)
-	if err := o.compare(ctx, c); err != nil {
+	if err := o.compare(ctx, c, true); err != nil {
 		return gone(c, err)
 	}
 	return o.reconcile(ctx, c)

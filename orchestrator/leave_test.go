@@ -77,7 +77,7 @@ func TestAForgedMoveGetsNoSettings(t *testing.T) {
 	forged.Status = wire.Status{Phase: wire.PhaseServing, Declaration: &c.expected.declaration, Data: &c.expected.data}
 	_, _, confirmErr := o.confirm(t.Context(), record, Actor{})
 	_, rewindErr := o.rewind(t.Context(), record, Actor{}, nil, true)
-	for i, err := range []error{confirmErr, rewindErr, o.compare(t.Context(), c), o.send(t.Context(), c, wire.Settings{Data: []byte("{}")})} {
+	for i, err := range []error{confirmErr, rewindErr, o.compare(t.Context(), c, false), o.send(t.Context(), c, wire.Settings{Data: []byte("{}")})} {
 		if wire.CodeOf(err) != wire.Untrusted {
 			t.Errorf("step %d: %v", i, err)
 		}

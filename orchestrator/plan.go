@@ -78,8 +78,6 @@ type Change struct {
 	updates, reconfigures, newData bool
 	// expected is what the capsule must still hold when it is changed.
 	expected contents
-	// fences is set in a plan that will be applied.
-	fences bool
 	// standing is set for an installed capsule with a selector.
 	standing *standing
 }
@@ -147,7 +145,6 @@ func (o *Orchestrator) Plan(ctx context.Context, source Source, replace []string
 		if err != nil {
 			return nil, fmt.Errorf("%s/%s: %w", c.Owner, c.Name, err)
 		}
-		change.fences = forApply
 		p.Capsules = append(p.Capsules, change)
 	}
 	for _, name := range replace {
@@ -256,14 +253,14 @@ func gone(c *Change, err error) error {
 		WithHint("ask the host's operator first, since a new one has none of its state and has fresh budgets; only if it is really gone, run `capsule apply --replace %s`", c.Name)
 }
 
-func (o *Orchestrator) compare(ctx context.Context, c *Change) error {
+func (o *Orchestrator) compare(ctx context.Context, c *Change, forApply bool) error {
 	g, err := o.open(ctx, c.record, Actor{Name: c.actor.Name})
 	if err != nil {
 		return err
 	}
 	defer g.close()
 	// Even with nothing to do, no change that an earlier apply gave up on may come later.
-	if c.fences && g.Current() {
+	if forApply && g.Current() {
 		if _, err := wire.OpFence.Do(ctx, g, wire.None{}); err != nil {
 			return err
 		}

@@ -187,7 +187,7 @@ type imageAt struct {
 // examine is compare for a capsule whose host may have lost its image. A guest
 // that runs does not show the loss until its next boot, so the host is asked too.
 func (o *Orchestrator) examine(ctx context.Context, c *Change, p *Plan) error {
-	failure := o.compare(ctx, c)
+	failure := o.compare(ctx, c, p.forApply)
 	if failure == nil {
 		if _, asked := p.checkedImages.LoadOrStore(imageAt{c.record.Machine, c.running}, true); asked {
 			return nil
@@ -221,7 +221,7 @@ func (o *Orchestrator) examine(ctx context.Context, c *Change, p *Plan) error {
 	}
 	// Even with no image lost: that of another capsule may just have been sent.
 	c.Actions, c.Details = nil, nil
-	if failure = o.compare(ctx, c); wire.CodeOf(failure) == wire.NotFound && at.described.State == hubapi.Failed {
+	if failure = o.compare(ctx, c, p.forApply); wire.CodeOf(failure) == wire.NotFound && at.described.State == hubapi.Failed {
 		// The first release says so of a missing vTPM folder.
 		return wire.Errorf(wire.Failed, "its host has it, but cannot start it: %v", failure).WithHint("its operator can see docs/recovery.md")
 	}

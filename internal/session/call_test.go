@@ -56,7 +56,7 @@ func TestNothingButAVerdictClearsUpALostCall(t *testing.T) {
 			}
 			_, err := connect(t, config).Call(t.Context(), call("Write", "a"))
 			wantCode(t, err, wire.Unknown)
-			if id := guest.Requests()[0].ID; session.UnknownID(err) != id || !strings.Contains(err.Error(), id) {
+			if id := guest.Requests()[0].ID; session.UnsettledIn(err).ID != id || !strings.Contains(err.Error(), id) {
 				t.Errorf("%v lacks the id %s", err, id)
 			}
 		})

@@ -84,9 +84,6 @@ func UnsettledIn(err error) Unsettled {
 	return Unsettled{}
 }
 
-// UnknownID returns the id of the call whose outcome err leaves unknown, or "".
-func UnknownID(err error) string { return UnsettledIn(err).ID }
-
 // harmlessError is a request without an answer that cannot have changed anything.
 type harmlessError struct{ cause error }
 
