@@ -34,7 +34,7 @@ func TestAServiceThatRestartedNeverRunsACallTwice(t *testing.T) {
 	after := mark()
 	h.OK("stop", "hello")
 
-	echo(h, "hello", "--id", "order", "--repeat").Exits(unknown).Says("may have forgotten")
+	echo(h, "hello", "--id", "order", "--repeat").Exits(unknown).Says("may have forgotten", "--id order --repeat")
 	echo(h, "hello", "--id", "order", "--repeat", "--since", before, "--json").Exits(unknown).Says(`"mark":"` + before)
 	echo(h, "hello", "--id", "never-sent", "--repeat", "--since", after).Exits(0)
 	echo(h, "hello", "--repeat").Exits(invalid)
@@ -60,7 +60,7 @@ func TestAServiceThatRestartedNeverRunsACallTwice(t *testing.T) {
 		return curl("/v1/capsules/hello/Echo", "-w", " %{http_code}", "-H", "Content-Type: application/json", "-d", `{"text": "hi"}`,
 			"-H", "Idempotency-Key: "+id, "-H", "Capsule-Repeat: "+repeat)
 	}
-	post("order", "true").Says(" 504")
+	post("order", "true").Says(" 504", "Capsule-Repeat: true")
 	post("order", before).Says(" 504", `"mark":"`+before)
 	post("order", "false").Says(" 400")
 	post("by-proxy", harness.JSON[struct{ Mark string }](curl("/v1/marks/hello")).Mark).Says(" 200")

@@ -48,6 +48,8 @@ func problemOf(err error) *problem {
 		p.Hint = "repeat it only with this id as its Idempotency-Key"
 		if p.Mark != "" {
 			p.Hint += ", and this mark as its " + repeatHeader
+		} else if unknown, _ := errors.AsType[*session.UnknownError](err); unknown.Repeat {
+			p.Hint += ", and " + repeatHeader + ": true"
 		}
 	}
 	return p

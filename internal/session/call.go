@@ -201,7 +201,7 @@ func (s *Session) has(method string) bool {
 }
 
 func (p *pending) unknown(cause error) error {
-	return &UnknownError{ID: p.ID, Since: markOf(p.conn.config.Capsule.ID, p.since), Cause: cause}
+	return &UnknownError{ID: p.ID, Since: markOf(p.conn.config.Capsule.ID, p.since), Repeat: p.Repeat, Cause: cause}
 }
 
 // pressing reports whether to keep trying past errors that do not look passing.

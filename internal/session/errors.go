@@ -50,7 +50,9 @@ type UnknownError struct {
 	ID string
 	// Since comes before its first try.
 	Since Mark
-	Cause error
+	// Repeat is set if the caller said that it was one, and so must again.
+	Repeat bool
+	Cause  error
 }
 
 func (e *UnknownError) Error() string { return e.report().Message }
@@ -64,6 +66,8 @@ func (e *UnknownError) report() *wire.Error {
 	switch {
 	case errors.Is(e.Cause, errNoMarks):
 		return report.WithHint("%s", errNoMarks.Hint)
+	case e.Since == Mark{} && e.Repeat:
+		return report.WithHint(sameID+" --repeat", printable(e.ID))
 	case e.Since == Mark{}:
 		return report.WithHint(sameID, printable(e.ID))
 	}
